@@ -1,0 +1,1 @@
+"""Kalman-filter sensor fusion for MQTT devices."""

@@ -1,0 +1,5 @@
+"""`python -m kalmq`."""
+
+from kalmq.cli.main import main
+
+main()

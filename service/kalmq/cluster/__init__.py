@@ -1,0 +1,1 @@
+"""The daemon's loop spread over Ray."""

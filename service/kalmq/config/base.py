@@ -1,0 +1,49 @@
+"""What every section of the schema shares."""
+
+import re
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+_SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+_PART = re.compile(r"(\d+\.?\d*(?:e-?\d+)?|\.\d+)\s*(us|ms|s|min|m|h|d|w)\s*")
+_CENTURY_S = 100 * 365.25 * 86400
+
+
+class Section(BaseModel):
+    """A block of the configuration. An unknown key is an error."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
+    )
+
+
+def parse_duration(value: Any) -> Any:
+    """Turn `90`, `500ms` or `1h30m` into seconds."""
+    if not isinstance(value, str | bool):
+        return value
+    text = str(value).strip().lower()
+    if text and not _PART.sub("", text):
+        return sum(float(number) * _SECONDS[unit] for number, unit in _PART.findall(text))
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f'"{value}" is not a duration. Write it like 500ms, 60s, 5m, 2h or 7d') from None
+
+
+def _number_or_text(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError("expected a number or an expression. Put an expression with commas in quotes")
+    try:
+        return float(value)
+    except ValueError:
+        return value
+
+
+Duration = Annotated[float, BeforeValidator(parse_duration), Field(ge=0, le=_CENTURY_S)]
+"""Seconds."""
+
+PositiveDuration = Annotated[Duration, Field(gt=0)]
+
+Expression = Annotated[float | str, BeforeValidator(_number_or_text)]
+"""A number, or a formula that `kalmq.models.expressions` parses."""

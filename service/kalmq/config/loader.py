@@ -1,0 +1,123 @@
+"""YAML text to a validated `Config`."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
+
+from kalmq.config.errors import ConfigError, Location, Source
+from kalmq.config.schema import Config
+from kalmq.config.validation import explain
+
+_VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
+_NUMBER = re.compile(r"[-+]?(0|[1-9]\d*|(\d+\.\d*|\.\d+|\d+(?=[eE]))([eE][-+]?\d+)?)")
+_WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
+_MAX_VALUES = 1_000_000
+
+
+def load_config(path: str | os.PathLike[str]) -> Config:
+    """Read a configuration file. Raises `ConfigError`."""
+    try:
+        text = Path(path).read_text(encoding="utf-8-sig")
+    except OSError as error:
+        raise ConfigError(f"{path}: cannot be read: {error.strerror}.") from None
+    return parse_config(text, name=str(path))
+
+
+def parse_config(text: str, *, name: str = "configuration") -> Config:
+    """Validate a configuration given as YAML text. Raises `ConfigError`."""
+    return validate_config(*parse_yaml(text, name=name))
+
+
+def validate_config(data: Any, source: Source | None = None) -> Config:
+    """Validate a configuration given as plain dicts and lists. Raises `ConfigError`."""
+    source = source or Source()
+    try:
+        config = Config.model_validate(data)
+    except ValidationError as error:
+        faults = explain(error, Config)
+        raise ConfigError("\n".join(source.describe(*fault) for fault in faults)) from None
+    config._source = source
+    return config
+
+
+def parse_yaml(text: str, *, name: str) -> tuple[Any, Source]:
+    """Plain data with `${ENV}` filled in, and the line of every key."""
+    try:
+        root = YAML(typ="safe", pure=True).compose(text)
+        reader = _Reader(name)
+        data = {} if root is None else reader.read(root, ())
+    except YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None) or "it holds a character that YAML does not allow"
+        raise ConfigError(
+            f"{name}:{mark.line + 1 if mark else 1}: not valid YAML: {problem}. "
+            "Indent with spaces, and put quotes around text that holds any of : , { } [ ] # *"
+        ) from None
+    except RecursionError:
+        raise ConfigError(f"{name}:1: the file is nested too deeply, or an alias holds itself.") from None
+    return data, Source(name, reader.lines)
+
+
+class _Reader:
+    """Walks YAML's nodes, so that keys stay text (`007`, `no`) and each keeps its line."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.lines: dict[Location, int] = {(): 1}
+        self.values = 0
+
+    def read(self, node: Node, location: Location) -> Any:
+        self.values += 1
+        if self.values > _MAX_VALUES:
+            raise self._error(node, "aliases make the file too large. Use fewer of them.")
+        self.lines.setdefault(location, node.start_mark.line + 1)
+        if isinstance(node, MappingNode):
+            return self._mapping(node, location)
+        if isinstance(node, SequenceNode):
+            return [self.read(item, (*location, index)) for index, item in enumerate(node.value)]
+        text = _VARIABLE.sub(lambda match: self._variable(match, node), node.value)
+        # Quoted text and what the environment gives stay text; the schema converts where it needs to.
+        if getattr(node, "style", None) or text != node.value:
+            return text
+        if _NUMBER.fullmatch(text):
+            return int(text) if text.lstrip("+-").isdigit() else float(text)
+        return _WORDS.get(text.lower(), text)
+
+    def _mapping(self, node: MappingNode, location: Location) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        for key, value in node.value:
+            if not isinstance(key.value, str):
+                raise self._error(key, "a key must be text. Put quotes around a value that starts with {.")
+            if key.value == "<<":
+                for part in value.value if isinstance(value, SequenceNode) else [value]:
+                    if not isinstance(part, MappingNode):
+                        raise self._error(key, '"<<" merges a block of keys. Give it an alias of one.')
+                    merged = self.read(part, location) | merged
+            elif key.value in own:
+                raise self._error(key, f'"{key.value}" is given twice. Remove or rename one.')
+            else:
+                self.lines[(*location, key.value)] = key.start_mark.line + 1
+                own[key.value] = self.read(value, (*location, key.value))
+        return merged | own
+
+    def _variable(self, match: re.Match[str], node: Node) -> str:
+        escaped, variable, default = match.groups()
+        if escaped:
+            return match[0][1:]
+        value = os.environ.get(variable, default)
+        if value is None:
+            raise self._error(
+                node,
+                f"the environment variable {variable} is not set. "
+                f"Set it, or give a default: ${{{variable}:-value}}.",
+            )
+        return value
+
+    def _error(self, node: Node, message: str) -> ConfigError:
+        return ConfigError(f"{self.name}:{node.start_mark.line + 1}: {message}")

@@ -1,0 +1,89 @@
+"""A filter's model: states, their equations and their noise."""
+
+from typing import Any, Self
+
+from pydantic import ConfigDict, Field, field_validator, model_validator
+
+from kalmq.config.base import Expression, PositiveDuration, Section
+
+
+class FromLibrary(Section):
+    """A block that may name a library entry. Its other unknown keys are then that entry's options."""
+
+    model_config = ConfigDict(extra="allow")
+
+    use: str | None = None
+
+
+class Periodic(Section):
+    """A quantity that may wrap around."""
+
+    angle: bool = False
+    """Wraps at ±π."""
+    period: float | None = Field(default=None, gt=0)
+    """Wraps at ±period/2: 360 for degrees."""
+
+
+class StateConfig(Periodic):
+    rate: Expression | None = None
+    next: Expression | None = None
+    noise: Expression = 0.0
+    initial: Expression | None = None
+    initial_std: Expression | None = None
+
+
+class DisturbanceConfig(Section):
+    """One source of white noise that drives several states."""
+
+    noise: Expression
+    into: dict[str, Expression]
+
+
+class OutputConfig(Periodic):
+    """A quantity derived from the state, published with its own uncertainty."""
+
+    value: Expression
+
+    @model_validator(mode="before")
+    @classmethod
+    def _short_form(cls, data: Any) -> Any:
+        return data if isinstance(data, dict | cls) else {"value": data}
+
+
+class ParameterConfig(Section):
+    value: float
+    tune: bool = False
+    """Let `kalmq tune` fit it."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _short_form(cls, data: Any) -> Any:
+        return data if isinstance(data, dict | cls) else {"value": data}
+
+
+class ModelConfig(FromLibrary):
+    states: dict[str, StateConfig] = Field(default_factory=dict)
+    parameters: dict[str, ParameterConfig] = Field(default_factory=dict)
+    outputs: dict[str, OutputConfig] = Field(default_factory=dict)
+    disturbances: dict[str, DisturbanceConfig] = Field(default_factory=dict)
+    covariance: list[list[Expression]] | None = None
+    """Process noise as a full matrix over the states, added to `noise`²."""
+    step: PositiveDuration | None = None
+    forgetting: float = Field(default=1.0, gt=0, le=1)
+    stationary: bool = False
+    """Start from the mean and covariance that the model settles to."""
+    geographic: bool = False
+    """The states `lat` and `lon` are WGS84 degrees."""
+
+    @field_validator("states", mode="before")
+    @classmethod
+    def _bare_states(cls, states: Any) -> Any:
+        if isinstance(states, dict):
+            return {name: {} if state is None else state for name, state in states.items()}
+        return states
+
+    @model_validator(mode="after")
+    def _has_states(self) -> Self:
+        if not self.states and self.use is None and not self.model_extra:
+            raise ValueError('the model has no states. Add "states:", or name a library model with "use:"')
+        return self

@@ -1,0 +1,63 @@
+"""The whole configuration."""
+
+from typing import Any, Literal
+
+from pydantic import Field, PrivateAttr, field_validator
+
+from kalmq.config.base import Duration, Section
+from kalmq.config.errors import Source
+from kalmq.config.health import HealthConfig
+from kalmq.config.model import ModelConfig, ParameterConfig
+from kalmq.config.publish import PublishConfig
+from kalmq.config.sensor import SensorConfig
+from kalmq.config.service import HttpConfig, LimitsConfig, MqttConfig
+
+
+class SigmaPointConfig(Section):
+    """The scaled unscented transform's parameters."""
+
+    alpha: float = Field(default=0.5, gt=0, le=1)
+    beta: float = Field(default=2.0, ge=0)
+    kappa: float = Field(default=0.0, ge=0)
+
+
+class FilterConfig(Section):
+    model: ModelConfig
+    sensors: dict[str, SensorConfig] = Field(min_length=1)
+    estimator: Literal["ekf", "ukf", "particle"] = "ekf"
+    iterations: int = Field(default=1, ge=1, le=50)
+    """Above 1, the EKF relinearises each update up to this many times."""
+    sigma_points: SigmaPointConfig = Field(default_factory=SigmaPointConfig)
+    particles: int = Field(default=1000, ge=10, le=100_000)
+    lateness: Duration = 60.0
+    future: Duration | None = None
+    """How far ahead of its arrival a stamp may be. By default `lateness`, kept within 5 s to 60 s."""
+    gate: float | None = Field(default=0.9999, gt=0, lt=1)
+    parameters: dict[str, ParameterConfig] = Field(default_factory=dict)
+    devices: dict[str, dict[str, float]] = Field(default_factory=dict)
+    """Parameter values that differ by device id."""
+    publish: PublishConfig = Field(default_factory=PublishConfig)
+    health: HealthConfig = Field(default_factory=HealthConfig)
+
+    @field_validator("gate", mode="before")
+    @classmethod
+    def _switch(cls, value: Any) -> Any:
+        word = str(value).lower()
+        if word in ("true", "yes", "on"):
+            return cls.model_fields["gate"].default
+        return None if word in ("false", "no", "off") else value
+
+
+class Config(Section):
+    filters: dict[str, FilterConfig] = Field(min_length=1)
+    mqtt: MqttConfig = Field(default_factory=MqttConfig)
+    http: HttpConfig = Field(default_factory=HttpConfig)
+    store: str = Field(default="sqlite:///kalmq.db", repr=False)
+    limits: LimitsConfig = Field(default_factory=LimitsConfig)
+
+    _source: Source = PrivateAttr(default_factory=Source)
+
+    @property
+    def source(self) -> Source:
+        """The file and its lines, for errors that are found after loading."""
+        return self._source

@@ -1,0 +1,61 @@
+"""A sensor: what its fields measure or set, and how noisy they are."""
+
+from typing import Any, Literal
+
+from pydantic import ConfigDict, Field, field_validator
+
+from kalmq.config.base import Expression, Section
+from kalmq.config.model import FromLibrary, Periodic
+from kalmq.config.payload import MessageOptions, ValueOptions
+
+
+class FieldConfig(ValueOptions, Periodic):
+    measures: Expression | None = None
+    sets: str | None = None
+    value: Expression | None = None
+    """Computes the field from `msg.` values, instead of reading it from the payload."""
+    std: Expression | None = None
+    density: Expression | None = None
+    """Noise as a density: the variance of a reading is density² / (time since the one before)."""
+    std_default: float | None = Field(default=None, gt=0)
+    """Stands in for a reported `std` that is absent, not positive or above `std_max`."""
+    std_min: float | None = Field(default=None, gt=0)
+    std_max: float | None = Field(default=None, gt=0)
+    student_t: float | None = Field(default=None, gt=2)
+    """Degrees of freedom of heavy-tailed noise, for the particle filter."""
+    group: str | None = None
+    """Fields of one group are used together or not at all, like the two halves of a GPS fix."""
+
+
+class TableConfig(Section):
+    """Constants chosen by the message, such as an anchor's position. Expressions read `row.NAME`."""
+
+    key: str
+    """`{level}` for a named level of the topic, otherwise a path into the payload."""
+    rows: dict[str, dict[str, float]] = Field(min_length=1)
+
+
+class AdaptConfig(Section):
+    """Online scaling of a sensor's `std`, per device."""
+
+    min: float = Field(default=0.2, gt=0, le=1)
+    max: float = Field(default=5.0, ge=1)
+    window: int = Field(default=100, ge=10)
+
+
+class SensorConfig(MessageOptions, FromLibrary):
+    model_config = ConfigDict(extra="allow")
+
+    fields: dict[str, FieldConfig] = Field(default_factory=dict)
+    table: TableConfig | None = None
+    repeats: Literal["count", "ignore"] = "count"
+    covariance: list[list[Expression]] | None = None
+    """Noise as a full matrix over the measuring fields, added to `std`²."""
+    cross_covariance: dict[str, dict[str, float]] | None = None
+    """By state and field: the covariance of a step's process noise with the reading at its start."""
+    adapt: AdaptConfig | None = None
+
+    @field_validator("adapt", mode="before")
+    @classmethod
+    def _switch(cls, value: Any) -> Any:
+        return ({} if value else None) if isinstance(value, bool) else value

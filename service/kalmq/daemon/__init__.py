@@ -1,0 +1,1 @@
+"""The loop, the lifecycle, HTTP and metrics."""

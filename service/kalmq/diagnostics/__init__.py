@@ -1,0 +1,1 @@
+"""NIS, whiteness and verdicts."""

@@ -1,0 +1,1 @@
+"""Readings to estimates, with no I/O and no clock."""

@@ -1,0 +1,1 @@
+"""Prediction, updates and smoothing: arrays to arrays."""

@@ -1,0 +1,1 @@
+"""Equations to compiled functions, and the model library."""

@@ -1,0 +1,1 @@
+"""Work on recordings and models: replay, smooth, tune, analyze, simulate."""

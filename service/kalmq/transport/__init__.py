@@ -1,0 +1,1 @@
+"""MQTT: sessions, acknowledgements and the embedded broker."""
