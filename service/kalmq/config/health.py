@@ -1,10 +1,21 @@
 """Settings of the diagnostics."""
 
-from pydantic import Field
+from typing import Any
 
-from kalmq.config.base import Section
+from pydantic import Field, field_validator
+
+from kalmq.config.base import PositiveDuration, Section
 
 
 class HealthConfig(Section):
     window: int = Field(default=100, ge=20)
     """Live statistics cover a sensor's last `window` to 2 × `window` readings."""
+    stuck_after: int | None = Field(default=30, ge=2)
+    """Equal values in a row that make a sensor `stuck`. None, written `false`, turns the verdict off."""
+    silent_after: PositiveDuration | None = None
+    """Time without a reading that makes a sensor `silent`. By default 10 usual intervals, at least 30 s."""
+
+    @field_validator("stuck_after", mode="before")
+    @classmethod
+    def _switch(cls, value: Any) -> Any:
+        return None if str(value).lower() in ("false", "no", "off") else value

@@ -1,0 +1,165 @@
+"""A verdict in plain words: what was seen, and what to change."""
+
+import math
+from dataclasses import dataclass
+
+from kalmq.diagnostics.evidence import Evidence
+from kalmq.diagnostics.verdict import Verdict, Verdicts, warm_up
+from kalmq.models.spec import FilterSpec
+
+_CLEAR_CORRELATION = 0.2
+_TUNE = "`kalmq tune` fits it to a recording."
+
+
+@dataclass(frozen=True, slots=True)
+class Explanation:
+    verdict: str
+    evidence: str
+    advice: str | None = None
+    """None when there is nothing to do."""
+    setting: str | None = None
+    """The key to change, as a dotted path below the filter."""
+
+
+def explain(
+    evidence: Evidence, verdicts: Verdicts, spec: FilterSpec, device: int, sensor: int
+) -> Explanation:
+    """Explain one verdict. `device` and `sensor` are indices into the arrays."""
+    verdict = Verdict(int(verdicts.verdict[device, sensor]))
+    case = _Case(evidence, verdicts, spec, (device, sensor))
+    return Explanation(verdict.label, *getattr(case, verdict.label)())
+
+
+def duration(seconds: float) -> str:
+    """A time span to three digits, in the unit that suits it."""
+    for unit, size, least in (("d", 86400, 2), ("h", 3600, 2), ("min", 60, 2), ("s", 1, 1)):
+        if seconds >= size * least:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds * 1000:.3g} ms" if seconds else "0 s"
+
+
+class _Case:
+    """One method per verdict, each giving the evidence, and then any advice and setting."""
+
+    def __init__(self, evidence: Evidence, verdicts: Verdicts, spec: FilterSpec, at: tuple[int, int]) -> None:
+        self.evidence, self.verdicts, self.spec, self.at = evidence, verdicts, spec, at
+        self.sensor = spec.sensors[at[1]]
+        self.samples = int(evidence.samples[at])
+        if self.sensor.measured:
+            index = int(verdicts.field[at])
+            self.field = self.sensor.measured[index]
+            self.mean = float(evidence.mean[at][index])
+            self.spread = math.sqrt(evidence.mean_square[at][index])
+            self.correlation = float(evidence.autocorrelation[at][index, 0])
+
+    def ok(self) -> tuple[str, ...]:
+        if not self.sensor.measured:
+            return ("Readings arrive. The sensor only sets inputs, so there is nothing to test.",)
+        nis = self.evidence.nis_mean[self.at]
+        return (
+            f"{self.samples} readings agree with the filter: mean NIS {nis:.3g} (1 is ideal).{self._notes()}",
+        )
+
+    def warming_up(self) -> tuple[str, ...]:
+        if not self.verdicts.heard[self.at]:
+            return ("The device has sent no reading of this sensor.",)
+        return (f"{self.samples} of the {warm_up(self.spec.config.health)} readings that the tests need.",)
+
+    def overconfident(self) -> tuple[str, ...]:
+        return (
+            self._spread(),
+            f"Raise {self._noise()} about {self.spread:.2g} times. {_TUNE}",
+            self._setting(),
+        )
+
+    def underconfident(self) -> tuple[str, ...]:
+        if self.correlation < -_CLEAR_CORRELATION:
+            seen = f"{self._spread()} Their signs alternate, so the estimate chases the noise."
+            return seen, f"Lower the model's `noise`. {_TUNE}", "model"
+        factor = f" about {1 / self.spread:.2g} times" if self.spread > 1e-3 else ""
+        return self._spread(), f"Lower {self._noise()}{factor}. {_TUNE}", self._setting()
+
+    def biased(self) -> tuple[str, ...]:
+        seen = (
+            f"{self.field} reads {'above' if self.mean > 0 else 'below'} the prediction by "
+            f"{abs(self.mean):.2g} standard deviations on average, over {self.samples} readings."
+            f"{self._notes()}"
+        )
+        others = [
+            other.name
+            for other, samples in zip(self.spec.sensors, self.evidence.samples[self.at[0]], strict=True)
+            if samples and other is not self.sensor
+        ]
+        measures = f"sensors.{self.sensor.name}.fields.{self.field}.measures"
+        if others:
+            advice = (
+                f"It disagrees with {', '.join(others)} or with the model. Calibrate the sensor that is off, "
+                "or add a bias state to what it `measures`."
+            )
+            return seen, advice, measures
+        advice = "The quantity drifts in a way that the model lacks. Add a trend state, or raise `noise`."
+        return seen, advice, "model"
+
+    def correlated(self) -> tuple[str, ...]:
+        lags = self.evidence.autocorrelation[self.at][self.verdicts.field[self.at]]
+        lag = int(abs(lags).argmax())
+        seen = (
+            f"The prediction errors of {self.field} follow a pattern: autocorrelation {lags[lag]:.2f} at lag "
+            f"{lag + 1} (0 is ideal), over {self.samples} readings.{self._notes()}"
+        )
+        if lags.min() > -_CLEAR_CORRELATION and self.correlation > 0:
+            advice = (
+                f"The estimate lags behind the readings: raise the model's `noise`. {_TUNE} "
+                "If the pattern stays, the sensor's own error drifts: give it a bias state."
+            )
+        elif lag == 0 and self.correlation < 0:
+            advice = f"The estimate chases the noise: lower the model's `noise`. {_TUNE}"
+        else:
+            advice = (
+                "The readings oscillate in a way that the model lacks. `kalmq analyze` shows their spectrum."
+            )
+        return seen, advice, "model"
+
+    def stuck(self) -> tuple[str, ...]:
+        advice = (
+            "Check the sensor. If its source resends a cached value, set `repeats: ignore`; "
+            "if the value really is steady, raise `health.stuck_after`."
+        )
+        seen = f"A field has had the same value in the last {self.evidence.repeats[self.at]} readings."
+        return seen, advice, f"sensors.{self.sensor.name}.repeats"
+
+    def silent(self) -> tuple[str, ...]:
+        interval = float(self.evidence.interval[self.at])
+        usual = f"; one usually comes every {duration(interval)}" if interval > 0 else ""
+        advice = "Check the device and its link. If such pauses are normal, raise `health.silent_after`."
+        return (
+            f"No reading for {duration(self.verdicts.quiet[self.at])}{usual}.",
+            advice,
+            "health.silent_after",
+        )
+
+    def _spread(self) -> str:
+        return (
+            f"The prediction errors of {self.field} are {self.spread:.2g} times the expected size: mean NIS "
+            f"{self.evidence.nis_mean[self.at]:.3g} (1 is ideal) over {self.samples} readings.{self._notes()}"
+        )
+
+    def _notes(self) -> str:
+        gated, scale = self.evidence.gated[self.at], self.evidence.noise_scale[self.at]
+        notes = f" The gate rejected {gated}." if gated else ""
+        if self.sensor.config.adapt is not None:
+            notes += f" Adaptation has scaled the noise by {scale:.2g}."
+        return notes
+
+    def _key(self) -> str:
+        field = self.sensor.config.fields[self.field]
+        if field.density is not None:
+            return "density"
+        return "covariance" if field.std is None and self.sensor.config.covariance else "std"
+
+    def _noise(self) -> str:
+        return f"the `{self._key()}` of {self.field}"
+
+    def _setting(self) -> str:
+        below = "" if self._key() == "covariance" else f"fields.{self.field}."
+        return f"sensors.{self.sensor.name}.{below}{self._key()}"
