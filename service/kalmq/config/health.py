@@ -14,8 +14,10 @@ class HealthConfig(Section):
     """Equal values in a row that make a sensor `stuck`. None, written `false`, turns the verdict off."""
     silent_after: PositiveDuration | None = None
     """Time without a reading that makes a sensor `silent`. By default 10 usual intervals, at least 30 s."""
+    topic: str | None = "health/{filter}/{device}"
+    """Where a device's verdicts are retained when they change. None, written `false`, turns that off."""
 
-    @field_validator("stuck_after", mode="before")
+    @field_validator("stuck_after", "topic", mode="before")
     @classmethod
     def _switch(cls, value: Any) -> Any:
         return None if str(value).lower() in ("false", "no", "off") else value

@@ -10,7 +10,7 @@ from kalmq.config.health import HealthConfig
 from kalmq.config.model import ModelConfig, ParameterConfig
 from kalmq.config.publish import PublishConfig
 from kalmq.config.sensor import SensorConfig
-from kalmq.config.service import HttpConfig, LimitsConfig, MqttConfig
+from kalmq.config.service import HttpConfig, LimitsConfig, LogConfig, MetricsConfig, MqttConfig
 
 
 class SigmaPointConfig(Section):
@@ -54,6 +54,8 @@ class Config(Section):
     http: HttpConfig = Field(default_factory=HttpConfig)
     store: str = Field(default="sqlite:///kalmq.db", repr=False)
     limits: LimitsConfig = Field(default_factory=LimitsConfig)
+    log: LogConfig = Field(default_factory=LogConfig)
+    metrics: MetricsConfig = Field(default_factory=MetricsConfig)
 
     _source: Source = PrivateAttr(default_factory=Source)
 
