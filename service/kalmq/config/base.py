@@ -7,6 +7,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 _SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 _PART = re.compile(r"(\d+\.?\d*(?:e-?\d+)?|\.\d+)\s*(us|ms|s|min|m|h|d|w)\s*")
+_SWITCH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _CENTURY_S = 100 * 365.25 * 86400
 
 
@@ -29,6 +30,11 @@ def parse_duration(value: Any) -> Any:
         return float(text)
     except ValueError:
         raise ValueError(f'"{value}" is not a duration. Write it like 500ms, 60s, 5m, 2h or 7d') from None
+
+
+def as_switch(value: Any) -> bool | None:
+    """Whether a setting that may also hold something else says on or off. None if it says neither."""
+    return _SWITCH.get(str(value).lower()) if isinstance(value, bool | str) else None
 
 
 def _number_or_text(value: Any) -> Any:
