@@ -1,0 +1,177 @@
+"""Checks on the options that a user gives to a library entry."""
+
+import ast
+import keyword
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from kalmq.config.base import parse_duration
+from kalmq.config.errors import Location, SettingError, suggest
+from kalmq.models.library.entries import Entry
+
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
+# YAML or float() would read these as something other than a name.
+_NOT_NAMES = {"null", "true", "false", "nan", "inf", "infinity"}
+_MOST_ITEMS = 64
+_LONGEST_FORMULA = 2000
+_COORDINATES = ("x", "y", "z")
+
+
+@dataclass(frozen=True)
+class Formula:
+    """An expression, as opposed to a path or other text."""
+
+    text: str
+
+
+def _constant(value: Any) -> float:
+    try:
+        if isinstance(value, bool) or not math.isfinite(number := float(value)):
+            raise ValueError
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError("must be a finite number") from None
+    return number
+
+
+def _number(value: Any) -> float | Formula:
+    if not isinstance(value, str):
+        return _constant(value)
+    try:
+        float(value)
+    except ValueError:
+        return _formula(value)
+    return _constant(value)
+
+
+def _formula(value: Any) -> Formula:
+    """Whole by itself, so that it cannot change the meaning of an equation around it."""
+    if not isinstance(value, str) or len(value) > _LONGEST_FORMULA or "#" in value:
+        raise ValueError(f"must be an expression of at most {_LONGEST_FORMULA} characters, without #")
+    text = " ".join(value.split())
+    # Payload paths such as msg.in or msg.a.0 are not Python.
+    try:
+        ast.parse(re.sub(r"\b(msg|row)(\.\w+)+", "_", text), mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise ValueError("is neither a number nor a complete expression") from None
+    return Formula(text)
+
+
+def _positive(value: Any) -> float | Formula:
+    number = _number(value)
+    if isinstance(number, float) and number <= 0:
+        raise ValueError("must be above 0")
+    return number
+
+
+def _noise(value: Any) -> float | Formula:
+    number = _number(value)
+    if isinstance(number, float) and number < 0:
+        raise ValueError("must not be negative")
+    return number
+
+
+def _duration(value: Any) -> float | Formula:
+    if isinstance(value, str) and not re.match(r"\s*[-+.\d]", value):
+        return _formula(value)
+    try:
+        seconds = parse_duration(value)
+    except ValueError:
+        raise ValueError("must be a duration such as 500ms, 60s, 5m or 2h, or a parameter") from None
+    return _positive(seconds)
+
+
+def _name(value: Any) -> str:
+    valid = isinstance(value, str) and _NAME.fullmatch(value)
+    if not valid or keyword.iskeyword(value) or value.lower() in _NOT_NAMES:
+        raise ValueError("must be a name of letters, digits and _, such as temperature, or a list of such")
+    return str(value)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int) or value == "":
+        raise ValueError('must be text. Put quotes around text that starts with "{"')
+    return str(value)
+
+
+def _flag(value: Any) -> bool:
+    word = str(value).lower()
+    if word not in ("true", "yes", "on", "false", "no", "off"):
+        raise ValueError("must be true or false")
+    return word in ("true", "yes", "on")
+
+
+def _list_of(check: Callable[[Any], Any], *, distinct: bool = False) -> Callable[[Any], list[Any]]:
+    def convert(value: Any) -> list[Any]:
+        given = value if isinstance(value, list | tuple) else [value]
+        if not 1 <= len(given) <= _MOST_ITEMS:
+            raise ValueError(f"must hold 1 to {_MOST_ITEMS} items")
+        items = [check(item) for item in given]
+        if distinct and len(set(items)) < len(items):
+            raise ValueError("holds an item twice. Remove one")
+        return items
+
+    return convert
+
+
+def _points(value: Any) -> dict[str, dict[str, float]]:
+    if not isinstance(value, dict) or not value:
+        raise ValueError("must give a position for each id, such as {door: [0, 0], desk: [4.5, 2]}")
+    rows = {str(key): _point(str(key), point) for key, point in value.items()}
+    first = next(iter(rows))
+    for key, row in rows.items():
+        if row.keys() != rows[first].keys():
+            raise ValueError(
+                f'gives {", ".join(row)} for "{key}" but {", ".join(rows[first])} for "{first}". '
+                "Give the same for each"
+            )
+    return rows
+
+
+def _point(key: str, point: Any) -> dict[str, float]:
+    if isinstance(point, list | tuple) and len(point) <= len(_COORDINATES):
+        point = dict(zip(_COORDINATES, point, strict=False))
+    try:
+        if not isinstance(point, dict) or "x" not in point or ("z" in point and "y" not in point):
+            raise ValueError
+        row = {column: _constant(number) for column, number in point.items()}
+    except ValueError:
+        raise ValueError(f'needs numbers for "{key}", such as [4.5, 2] or [4.5, 2, 1.8]') from None
+    columns = (*_COORDINATES, "offset")
+    for column in row.keys() - columns:
+        raise ValueError(f'has an unknown key "{column}" in "{key}". {suggest(str(column), columns)}')
+    return row
+
+
+KINDS: dict[str, Callable[[Any], Any]] = {
+    "number": _number,
+    "numbers": _list_of(_number),
+    "positive": _positive,
+    "noise": _noise,
+    "std": _positive,
+    "duration": _duration,
+    "formulas": _list_of(_formula),
+    "names": _list_of(_name, distinct=True),
+    "text": _text,
+    "paths": _list_of(_text, distinct=True),
+    "points": _points,
+    "flag": _flag,
+}
+NOISE_KINDS = ("noise", "std")
+
+
+def check_options(entry: Entry, given: Mapping[str, Any], location: Location) -> dict[str, Any]:
+    """Every option of the entry, converted, with defaults filled in. None stands for one left off."""
+    values: dict[str, Any] = {}
+    for key, option in entry.options.items():
+        value = given.get(key, option.default)
+        if value is None and (option.required or (option.default is not None and not option.optional)):
+            raise SettingError((*location, key), f'{entry.name} needs a value for "{key}". {option.help}')
+        try:
+            values[key] = None if value is None else KINDS[option.kind](value)
+        except ValueError as error:
+            message = f'"{key}" of {entry.name} {error}'
+            raise SettingError((*location, key), message + ("" if message[-1] in ".?" else ".")) from None
+    return values
