@@ -36,12 +36,12 @@ class _Expansion:
     def __init__(self, name: str, config: FilterConfig) -> None:
         self.noise: dict[Location, float] = {}
         self._location = ("filters", name)
-        self._axes = [axis for axis in ("x", "y", "z") if axis in config.model.states]
+        self._axes: list[str] = [axis for axis in ("x", "y", "z") if axis in config.model.states]
         self._library_states: set[str] = set()
         self._prefixes: set[str] = set()
         self._model = self._expand_model(config.model)
         # Sensors see the model without each other's states, so their order does not matter.
-        self._model_context = {"model": self._model, "model_axes": self._axes}
+        self._model_context = {"model": self._model, "model_axes": self._axes, "inputs": _inputs(self._model)}
         sensors = {key: self._expand_sensor(key, sensor) for key, sensor in config.sensors.items()}
         self.config = config.model_copy(update={"model": self._model, "sensors": sensors})
 
@@ -49,7 +49,8 @@ class _Expansion:
         location = (*self._location, "model")
         found = _find("models", own, location)
         if found is None:
-            self._axes = self._axes or list(own.states)[: len(own.states) == 1]
+            if len(own.states) == 1:
+                self._axes = list(own.states)
             return own
         given = own.model_extra or {}
         if own.geographic and not found.geographic:
@@ -108,6 +109,12 @@ class _Expansion:
             rows = [[*row, *zeros] for row in model.covariance]
             update["covariance"] = rows + [[0.0] * len(merged) for _ in zeros]
         self._model = model.model_copy(update=update)
+
+
+def _inputs(model: ModelConfig) -> set[str]:
+    """The words of the dynamics that are not states. The inputs are among them."""
+    formulas = " ".join(f"{state.rate} {state.next}" for state in model.states.values())
+    return set(re.findall(r"\w+", formulas)) - model.states.keys()
 
 
 def _find(family: Family, block: FromLibrary, location: Location) -> Entry | None:

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Any, NoReturn
 
+from ruamel.yaml.constructor import DuplicateKeyError
+
 from kalmq.config.errors import Location, SettingError, suggest
 from kalmq.models.library.entries import FOLDER, Entry, read_yaml
 from kalmq.models.library.options import Formula
@@ -69,13 +71,20 @@ def render(
         formula=lambda text: hold(Formula(str(text))),
         fail=fail,
     )
-    data, inside_formulas = _parse(text)
+    try:
+        data, inside_formulas = _parse(text)
+    except DuplicateKeyError as error:
+        state = str(error.problem).split('"')[1]
+        fail(f'would define "{state}" twice. Choose other names in "axes".')
     parameters = {
         index: f"{prefix}{slots[index].name}"
         for index in sorted(inside_formulas)
         if slots[index].name and isinstance(slots[index].value, float)
     }
     values = [Formula(parameters[slot.index]) if slot.index in parameters else slot.value for slot in slots]
+    fields = [_fill(key, values) for key in data.get("fields") or ()]
+    for key in {key for key in fields if fields.count(key) > 1}:
+        fail(f'would read "{key}" twice. Give each value its own path.')
     return Rendered(
         _fill(data, values),
         {name: slots[index].value for index, name in parameters.items()},
