@@ -141,7 +141,7 @@ def test_noise_settings_are_those_in_use_with_their_defaults():
         ("use: random_walk, noise: nan", "", (*MODEL, "noise"), "finite"),
         ("use: random_walk, noise: [1, 2]", "", (*MODEL, "noise"), "finite number"),
         ("use: random_walk, noise: null", "", (*MODEL, "noise"), "needs a value"),
-        ("use: random_walk, noise: '1) + (2'", "", (*MODEL, "noise"), "complete expression"),
+        ("use: random_walk, noise: '1) + (2'", "", (*MODEL, "noise"), "a syntax error"),
         ("use: random_walk, axes: 'a: {}, b'", "", (*MODEL, "axes"), "must be a name"),
         ("use: random_walk, axes: [x, x]", "", (*MODEL, "axes"), "twice"),
         ("use: constant_velocity, axes: [x, vx]", "", (*MODEL, "use"), '"vx" twice'),

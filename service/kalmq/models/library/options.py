@@ -1,6 +1,5 @@
 """Checks on the options that a user gives to a library entry."""
 
-import ast
 import keyword
 import math
 import re
@@ -10,13 +9,13 @@ from typing import Any
 
 from kalmq.config.base import parse_duration
 from kalmq.config.errors import Location, SettingError, suggest
+from kalmq.models.expressions import ExpressionError, parse
 from kalmq.models.library.entries import Entry
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 # YAML or float() would read these as something other than a name.
 _NOT_NAMES = {"null", "true", "false", "nan", "inf", "infinity"}
 _MOST_ITEMS = 64
-_LONGEST_FORMULA = 2000
 _COORDINATES = ("x", "y", "z")
 
 
@@ -48,15 +47,13 @@ def _number(value: Any) -> float | Formula:
 
 def _formula(value: Any) -> Formula:
     """Whole by itself, so that it cannot change the meaning of an equation around it."""
-    if not isinstance(value, str) or len(value) > _LONGEST_FORMULA or "#" in value:
-        raise ValueError(f"must be an expression of at most {_LONGEST_FORMULA} characters, without #")
-    text = " ".join(value.split())
-    # Payload paths such as msg.in or msg.a.0 are not Python.
+    if not isinstance(value, str) or "#" in value:
+        raise ValueError("must be a number or an expression, without #")
     try:
-        ast.parse(re.sub(r"\b(msg|row)(\.\w+)+", "_", text), mode="eval")
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise ValueError("is neither a number nor a complete expression") from None
-    return Formula(text)
+        parse(value)
+    except ExpressionError as error:
+        raise ValueError(f"has {error}") from None
+    return Formula(" ".join(value.split()))
 
 
 def _positive(value: Any) -> float | Formula:
