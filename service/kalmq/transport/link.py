@@ -1,0 +1,360 @@
+"""The link to the broker, which outlives its connections. It runs on the caller's thread, a turn at a time."""
+
+import contextlib
+import logging
+import select
+import socket
+import threading
+import time
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Future
+
+from kalmq.config.service import LimitsConfig, MqttConfig
+from kalmq.payloads.messages import Publication
+from kalmq.transport.connection import Connection, Traffic
+from kalmq.transport.dial import Fault, dial
+from kalmq.transport.queues import Batch, Inbox, Outbox
+from kalmq.transport.redial import SHORT_LIFE_S, Redial
+from kalmq.transport.throttle import Throttle, quote
+from kalmq.transport.wire import BufferedClient
+
+_UPKEEP_S = 0.1
+_CONNACK_S = 10.0
+_STRIKES = 3
+_BLOCKS_PER_TURN = 4
+
+log = logging.getLogger(__name__)
+
+
+class Link:
+    """Only `wake` may be called from another thread."""
+
+    def __init__(
+        self,
+        config: MqttConfig,
+        limits: LimitsConfig,
+        subscriptions: Sequence[str],
+        obsolete: Iterable[str] = (),
+    ) -> None:
+        self.config = config
+        self.inbox = Inbox(limits)
+        self.outbox = Outbox(limits)
+        self.traffic = Traffic()
+        self.subscriptions = list(subscriptions)
+        self.obsolete = set(obsolete) - set(subscriptions)
+        """Subscriptions that the broker's session may still hold."""
+        self.listening_since_ns: int | None = None
+        """When every subscription was granted on the present connection."""
+        self._throttle = Throttle(log)
+        self._connection: Connection | None = None
+        self._dialling: Future[BufferedClient] | None = None
+        self._announced = False
+        self._redial = Redial(config, self.traffic, self._throttle)
+        self._next_upkeep = self._next_retry = 0.0
+        self._retry_delay = 1.0
+        self._strikes = self._refused_before = 0
+        self._suspect: Publication | None = None
+        self._overflow: Inbox | None = None
+        self._closing = self._peer_waits = False
+        self._alarm, self._bell = socket.socketpair()
+        self._bell.setblocking(False)
+
+    @property
+    def connected(self) -> bool:
+        return self._connection is not None and self._connection.accepted
+
+    @property
+    def delivered(self) -> bool:
+        """The broker has everything that was put into the outbox."""
+        unsent = self._connection is not None and self._connection.client.unsent_bytes > 0
+        return not (self.outbox or self.outbox.refused or unsent)
+
+    def problems(self) -> list[str]:
+        """What keeps messages from flowing."""
+        connection = self._connection
+        if connection is None or not connection.accepted:
+            return [f"Broker {self.config.address}: {self._redial.problem}"]
+        found = [
+            f"Subscription {quote(topic)}: {connection.denied.get(topic, 'not granted yet')}."
+            for topic in self.subscriptions
+            if topic not in connection.granted
+        ]
+        if time.monotonic() < self._redial.trusted_from:
+            found.append(f"Broker {self.config.address}: {self._redial.problem}")
+        if self.outbox.refused:
+            found.append(
+                f"The broker refuses to publish on {len(self.outbox.refused)} topics. The log names one."
+            )
+        return found
+
+    def reconfigure(self, config: MqttConfig, limits: LimitsConfig, subscriptions: Sequence[str]) -> None:
+        """Other broker settings take a new connection. The queues are kept."""
+        self.inbox.limits = self.outbox.limits = limits
+        self.obsolete = (self.obsolete | set(self.subscriptions)) - set(subscriptions)
+        self.subscriptions = list(subscriptions)
+        self._next_upkeep = 0.0
+        if config != self.config:
+            self._abandon()
+            self.config = config
+            self._redial = Redial(config, self.traffic, self._throttle)
+
+    def wake(self) -> None:
+        """Cut short the wait of the present or the next turn."""
+        with contextlib.suppress(OSError):
+            self._bell.send(b"\0")
+
+    def turn(self, timeout: float) -> None:
+        """Wait for the socket at most this long, then move what can be moved."""
+        now = time.monotonic()
+        if now >= self._next_upkeep or not self._announced:
+            self._next_upkeep = now + _UPKEEP_S
+            self._upkeep(now)
+        timeout = max(0.0, min(timeout, _UPKEEP_S))
+        connection = self._connection
+        if connection is None:
+            self._wait([], [], timeout)
+            return
+        client = connection.client
+        sock = client.socket()
+        reading = self._may_read(client)
+        held = reading and client.holds_input
+        if timeout and self._peer_waits:
+            self._peer_waits = False
+            client.hurry_peer()
+        writing = client.unsent_bytes > 0
+        if self._wait([sock] if reading else [], [sock] if writing else [], 0.0 if held else timeout) or held:
+            self._read(connection)
+        elif not reading:
+            client.count_as_alive()
+        self.flush()
+
+    def complete(self, batch: Batch, messages: list[Publication]) -> None:
+        """Publish what a committed batch led to, and acknowledge the batch."""
+        self.outbox.extend(messages)
+        connection = self._connection
+        if connection is not None and connection.accepted:
+            connection.publish()
+            if batch.connection == self.inbox.connection:
+                acknowledge = connection.client.ack
+                for packet_id in filter(None, batch.packet_ids):
+                    acknowledge(packet_id, 1)
+            self.flush()
+
+    def flush(self) -> None:
+        """Hand the socket what it will take of the outbox."""
+        if (connection := self._connection) is None:
+            return
+        client = connection.client
+        try:
+            while True:
+                if self.outbox.waiting and connection.accepted:
+                    connection.publish()
+                if not client.unsent_bytes:
+                    return
+                self._peer_waits = False
+                client.flush()
+                if client.unsent_bytes:
+                    return
+        except OSError as error:
+            self._lose(connection, error)
+
+    def stop_intake(self) -> None:
+        """Leave further messages to the broker, as the end is near."""
+        self._closing = True
+        if self._connection is not None and self._overflow is None:
+            self._overflow = self._connection.client.inbox = Inbox(self.inbox.limits)
+        if self.connected and (topic := self.config.availability_topic):
+            self.outbox.extend([(topic, b"offline", 1, True)])
+
+    def close(self) -> None:
+        self._abandon()
+        self._alarm.close()
+        self._bell.close()
+
+    def _abandon(self) -> None:
+        if self._connection is not None:
+            self._hang_up(self._connection)
+        if self._dialling is not None:
+            self._dialling.add_done_callback(_close_unused)
+            self._dialling = None
+
+    def _wait(self, readable: list[object], writable: list[object], timeout: float) -> bool:
+        """Returns whether the broker's socket can be read."""
+        ready = select.select([self._alarm, *readable], writable, [], timeout)[0]  # type: ignore[type-var]
+        if self._alarm in ready:
+            self._alarm.recv(4096)
+            return len(ready) > 1
+        return bool(ready)
+
+    def _may_read(self, client: BufferedClient) -> bool:
+        """A full inbox pushes back through TCP, unless the outbox waits for PUBACKs that lie behind messages.
+
+        Then those messages are read and thrown away unacknowledged, and a new connection fetches them again.
+        """
+        if self._overflow is None and self.inbox.full:
+            if not (self.outbox.full and self.outbox.in_flight):
+                return False
+            self._overflow = client.inbox = Inbox(self.inbox.limits)
+        return True
+
+    def _read(self, connection: Connection) -> None:
+        client = connection.client
+        error = None
+        try:
+            for _ in range(_BLOCKS_PER_TURN):
+                if not client.receive():
+                    break
+        except OSError as caught:
+            error = caught
+        self._peer_waits = True
+        if client.confirmed:
+            connection.settle()
+        if self._overflow:
+            self._discard(self._overflow)
+        if error or connection.fault:
+            self._lose(connection, error)
+
+    def _discard(self, overflow: Inbox) -> None:
+        packet_ids = overflow.take(len(overflow), 1 << 62).packet_ids
+        if lost := packet_ids.count(0):
+            self.traffic.dropped["qos0_overflow"] += lost
+        if not self._closing:
+            text = (
+                "Messages come faster than estimates can be published. Leaving them with the broker for now."
+            )
+            self._throttle.log("overflow", lambda: text)
+
+    def _upkeep(self, now: float) -> None:
+        if self._connection is None:
+            self._connect(now)
+        if (connection := self._connection) is None:
+            return
+        if not connection.accepted:
+            if now > connection.opened + min(_CONNACK_S, 2 * self.config.keepalive):
+                self._lose(connection, TimeoutError())
+            return
+        if not self._announced:
+            self._announce(connection)
+        self.obsolete -= connection.removed
+        connection.reconcile(self.subscriptions, self.obsolete)
+        if self.listening_since_ns is None and connection.granted.issuperset(self.subscriptions):
+            self.listening_since_ns = time.time_ns()
+        self._retry_refused(now)
+        # While nothing is read, missing PUBACKs are not the broker's fault.
+        if self.inbox.full and self._overflow is None:
+            connection.last_confirmed = now
+        connection.client.loop_misc()
+        if self.outbox.in_flight and now > connection.last_confirmed + max(2 * self.config.keepalive, 5.0):
+            connection.fault = Fault("timeout", "it no longer confirms what is published.")
+        if connection.fault:
+            self._lose(connection, None)
+        elif self._overflow is not None and not (self.inbox or self.outbox or self._closing):
+            self.traffic.faults["overflow"] += 1
+            self._redial.problem = "connecting again, to fetch the messages that found no room."
+            self._hang_up(connection)
+
+    def _connect(self, now: float) -> None:
+        if self._dialling is None:
+            if now >= self._redial.due and not self._closing and (self.outbox.full or not self.inbox.full):
+                self._dialling = Future()
+                threading.Thread(
+                    target=self._dial, args=[self._dialling], name="kalmq-dial", daemon=True
+                ).start()
+        elif self._dialling.done() and not self._closing:
+            dialled, self._dialling = self._dialling, None
+            if (error := dialled.exception()) is not None:
+                self._strikes = 0
+                self._redial.unreachable(error)
+                return
+            self._connection = Connection(dialled.result(), self.outbox, self.traffic, self._throttle)
+            if self.inbox.full:
+                self._overflow = self._connection.client.inbox = Inbox(self.inbox.limits)
+
+    def _dial(self, result: Future[BufferedClient]) -> None:
+        try:
+            result.set_result(dial(self.config, self.inbox, version5=self._redial.version5))
+        except Exception as error:
+            result.set_exception(error)
+        self.wake()
+
+    def _announce(self, connection: Connection) -> None:
+        self._announced = True
+        text = f"Connected to {self.config.address} with MQTT {'5' if connection.version5 else '3.1.1'}."
+        flapping = self._redial.short_lives > 1
+        self._throttle.log(
+            ("connected", None if flapping else self.traffic.connections % 100), lambda: text, logging.INFO
+        )
+        if self.traffic.connections and self.config.session_expiry and not connection.session_present:
+            self.traffic.faults["session_lost"] += 1
+            advice = "The broker lost the session, and any messages queued in it. Turn on its persistence."
+            self._throttle.log("session_lost", lambda: advice)
+        self.traffic.connections += 1
+        if (topic := self.config.availability_topic) and not self._closing:
+            self.outbox.extend([(topic, b"online", 1, True)])
+
+    def _retry_refused(self, now: float) -> None:
+        refused = len(self.outbox.refused)
+        if not refused:
+            self._retry_delay, self._next_retry = 1.0, now + 1.0
+        elif now >= self._next_retry or refused < self._refused_before:
+            # A few test the water. Once the broker takes some, the rest follow.
+            self.outbox.retry_refused(5000 if refused < self._refused_before else 100)
+            longest = 2 * SHORT_LIFE_S if self._strikes >= _STRIKES else 5.0
+            self._retry_delay = min(1.5 * self._retry_delay, longest)
+            self._next_retry = now + self._retry_delay
+        self._refused_before = refused
+
+    def _lose(self, connection: Connection, error: OSError | None) -> None:
+        if connection.accepted:
+            if self._blame_a_message():
+                connection.fault = Fault("publish_refused", "it hangs up on one message. The log names it.")
+            self._redial.lost(connection, error)
+        else:
+            self._redial.rejected(connection, error)
+        self._forget(connection)
+
+    def _blame_a_message(self) -> bool:
+        """Without MQTT 5 a broker can only refuse a message by hanging up, which must not block all others."""
+        oldest = next(iter(self.outbox.in_flight.items()), None)
+        if oldest is None:
+            return False
+        packet_id, message = oldest
+        self._strikes = self._strikes + 1 if message is self._suspect else 1
+        self._suspect = message
+        if self._strikes < _STRIKES and message[0] not in self.outbox.refused:
+            return False
+        self._strikes = _STRIKES
+        self.outbox.refuse(self.outbox.in_flight.pop(packet_id))
+        text = f"The broker hangs up on a message for {quote(message[0])}. Check its access rules and size limit."
+        self._throttle.log("blamed", lambda: text, logging.ERROR)
+        return True
+
+    def _hang_up(self, connection: Connection) -> None:
+        """Closing a socket that holds unread data resets it, and the broker could miss our last PUBACKs."""
+        client = connection.client
+        client.inbox = unread = Inbox(self.inbox.limits)
+        deadline = time.monotonic() + 1.0
+        with contextlib.suppress(OSError):
+            client.disconnect()
+            while (
+                connection.accepted
+                and (sock := client.socket())
+                and (left := deadline - time.monotonic()) > 0
+            ):
+                client.flush()
+                select.select([sock], [sock] if client.unsent_bytes else [], [], left)
+                client.receive()
+                unread.take(len(unread), 1 << 62)
+        self._forget(connection)
+
+    def _forget(self, connection: Connection) -> None:
+        connection.client.abort()
+        self._connection = self._overflow = self.listening_since_ns = None
+        self._announced = False
+        self.inbox.disconnected()
+        self.outbox.disconnected()
+
+
+def _close_unused(dialled: Future[BufferedClient]) -> None:
+    if dialled.exception() is None:
+        dialled.result().abort()

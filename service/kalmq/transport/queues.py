@@ -1,0 +1,124 @@
+"""The two bounded queues between the broker and the loop."""
+
+import time
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from kalmq.config.service import LimitsConfig
+from kalmq.payloads.messages import Messages, Publication
+
+_STEP_NS = 1000
+_CLOCK_STEPPED_NS = 10**9
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    messages: Messages
+    """No two arrival times are equal, or equal readings without a stamp would pass for duplicates."""
+    packet_ids: list[int]
+    """0 for a message that needs no acknowledgement."""
+    connection: int
+    """The ids mean nothing on any other."""
+
+
+class Inbox:
+    """Messages that were read and not yet fused. The reader appends to the columns, then calls `stamp`."""
+
+    def __init__(self, limits: LimitsConfig) -> None:
+        self.limits = limits
+        self.topics: list[str] = []
+        self.payloads: list[bytes] = []
+        self.retained: list[bool] = []
+        self.packet_ids: list[int] = []
+        self.connection = 0
+        self._received: list[int] = []
+        self._next_ns = 0
+        self._bytes = 0
+
+    def __len__(self) -> int:
+        return len(self._received)
+
+    @property
+    def full(self) -> bool:
+        return len(self._received) >= self.limits.queue_messages or self._bytes >= self.limits.queue_bytes
+
+    def stamp(self) -> None:
+        """Give the appended messages their arrival time."""
+        known = len(self._received)
+        if new := len(self.topics) - known:
+            now = time.time_ns() // _STEP_NS * _STEP_NS
+            first = self._next_ns if 0 < self._next_ns - now < _CLOCK_STEPPED_NS else now
+            self._next_ns = first + new * _STEP_NS
+            self._received += range(first, self._next_ns, _STEP_NS)
+            self._bytes += _size(self.topics[known:], self.payloads[known:])
+
+    def take(self, count: int, size: int) -> Batch:
+        """The oldest messages: at most `count`, and beyond the first at most about `size` bytes."""
+        count = min(count, len(self._received))
+        taken = self._bytes
+        if count < len(self._received) or taken > size:
+            while (taken := _size(self.topics[:count], self.payloads[:count])) > size and count > 1:
+                count //= 2
+        self._bytes -= taken
+        columns = self.topics[:count], self.payloads[:count], self._received[:count], self.retained[:count]
+        batch = Batch(Messages(*columns), self.packet_ids[:count], self.connection)
+        del self.topics[:count], self.payloads[:count], self.retained[:count]
+        del self._received[:count], self.packet_ids[:count]
+        return batch
+
+    def disconnected(self) -> None:
+        """What is here is still fused, since the broker may have lost it, but is never acknowledged."""
+        self.packet_ids[:] = [0] * len(self.packet_ids)
+        self.connection += 1
+
+
+def _size(topics: list[str], payloads: list[bytes]) -> int:
+    return sum(map(len, topics)) + sum(map(len, payloads))
+
+
+class Outbox:
+    """Messages that the broker has not confirmed. It never drops one: whoever fills it must heed `full`."""
+
+    def __init__(self, limits: LimitsConfig) -> None:
+        self.limits = limits
+        self.waiting: deque[Publication] = deque()
+        self.in_flight: dict[int, Publication] = {}
+        """By packet id, in the order sent."""
+        self.refused: dict[str, Publication] = {}
+        """The newest message of each topic that the broker would not take."""
+        self.bytes = 0
+        """Of the payloads that are waiting."""
+
+    def __len__(self) -> int:
+        return len(self.waiting) + len(self.in_flight)
+
+    @property
+    def full(self) -> bool:
+        return len(self.waiting) >= self.limits.queue_messages or self.bytes >= self.limits.queue_bytes
+
+    def extend(self, messages: list[Publication]) -> None:
+        self.waiting += messages
+        self.bytes += sum([len(message[1]) for message in messages])
+
+    def refuse(self, message: Publication) -> None:
+        self.refused[message[0]] = message
+        if len(self.refused) > self.limits.devices:
+            del self.refused[next(iter(self.refused))]
+
+    def retry_refused(self, count: int) -> None:
+        """Offer some refused messages again, in turn. They stay refused until the broker takes them."""
+        busy = {message[0] for message in (*self.in_flight.values(), *self.waiting)}
+        topics = [topic for topic in self.refused if topic not in busy][:count]
+        for topic in topics:
+            self.refused[topic] = self.refused.pop(topic)
+        self._put_back(self.refused[topic] for topic in topics)
+
+    def disconnected(self) -> None:
+        self._put_back(self.in_flight.values())
+        self.in_flight.clear()
+
+    def _put_back(self, messages: Iterable[Publication]) -> None:
+        for message in reversed(list(messages)):
+            self.waiting.appendleft(message)
+            self.bytes += len(message[1])

@@ -1,0 +1,206 @@
+"""paho with its socket buffered. This is the only file that touches paho's private names.
+
+Left alone, paho makes three system calls to read a packet and one to write it, and for every PUBLISH and
+PUBACK builds a condition variable and, under MQTT 5, tables of all properties. Here the socket is read and
+written in blocks, and those two packets are sliced out of the block. paho still opens the connection, with
+TLS and WebSockets, encodes every packet that is sent, handles every other packet, and keeps the link alive.
+
+pyproject.toml bounds paho's version, and tests/transport/test_wire.py fails if the code relied on changes.
+"""
+
+import contextlib
+import socket
+import time
+from typing import Any
+
+from paho.mqtt import client as paho
+from paho.mqtt.enums import MQTTErrorCode
+
+from kalmq.transport.queues import Inbox
+
+_BLOCK = 1 << 16
+_HEADER_ROOM = 1 << 17
+"""For the topic and the properties, beside the largest payload."""
+_QUICKACK = getattr(socket, "TCP_QUICKACK", None)
+_SUCCESS = MQTTErrorCode.MQTT_ERR_SUCCESS
+
+
+class BufferedClient(paho.Client):
+    """Serves one connection, from one thread at a time. A broken one raises `OSError`."""
+
+    def __init__(self, inbox: Inbox, **options: Any) -> None:
+        super().__init__(
+            paho.CallbackAPIVersion.VERSION2, manual_ack=True, reconnect_on_failure=False, **options
+        )
+        self.inbox = inbox
+        self.confirmed: list[tuple[int, int]] = []
+        """The packet id and reason code of each PUBACK read, for the owner to clear."""
+        self._unsent = bytearray()
+        self._sending = b""
+        self._parts: list[bytes] = []
+        self._missing = 0
+        self._skipping = 0
+
+    @property
+    def unsent_bytes(self) -> int:
+        return len(self._unsent) + len(self._sending)
+
+    @property
+    def holds_input(self) -> bool:
+        """TLS has decrypted bytes that `select` cannot see."""
+        return self._ssl and self._sock is not None and self._sock.pending() > 0  # type: ignore[attr-defined]
+
+    def write_publish(self, topic: bytes, payload: bytes, qos: int, retain: bool, packet_id: int) -> None:
+        """Buffer a PUBLISH. paho keeps no copy, so sending it again is up to the caller."""
+        self._send_publish(packet_id, topic, payload, qos, retain)
+
+    def next_packet_id(self) -> int:
+        return self._mid_generate()
+
+    def flush(self) -> None:
+        """Write as much as the socket takes."""
+        while self._sending or self._unsent:
+            # After a partial write, TLS and WebSockets must be offered the same bytes again.
+            if not self._sending:
+                self._sending = bytes(self._unsent[:_BLOCK])
+                del self._unsent[:_BLOCK]
+            try:
+                written = self._sock_send(self._sending)
+            except BlockingIOError:
+                return
+            if not written:
+                return
+            self._sending = self._sending[written:]
+            self._last_msg_out = time.monotonic()
+
+    def receive(self) -> bool:
+        """Read one block. Returns whether the socket may hold more."""
+        try:
+            block = self._sock_recv(_BLOCK)
+        except BlockingIOError:
+            return False
+        if not block:
+            raise ConnectionResetError("the broker closed the connection")
+        self.count_as_alive()
+        try:
+            self._feed(block)
+        finally:
+            self.inbox.stamp()
+        return self._sock is not None and (len(block) == _BLOCK or self._ssl or self._transport != "tcp")
+
+    def count_as_alive(self) -> None:
+        """Any input answers a ping, since the PINGRESP may be far back in a backlog."""
+        self._last_bytes_received = time.monotonic()
+        self._ping_t = 0.0
+
+    def hurry_peer(self) -> None:
+        """Acknowledge at TCP level now. A broker without TCP_NODELAY would hold its next packet for 40 ms."""
+        if _QUICKACK is not None and self._sock is not None:
+            with contextlib.suppress(OSError):
+                self.tcp_socket().setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+
+    def tcp_socket(self) -> Any:
+        return getattr(self._sock, "_socket", self._sock)
+
+    def abort(self) -> None:
+        """Close the socket without a DISCONNECT."""
+        with contextlib.suppress(OSError):
+            self._sock_close()
+
+    def _packet_queue(
+        self, command: int, packet: bytes | bytearray, mid: int, qos: int, info: Any = None
+    ) -> MQTTErrorCode:
+        self._unsent += packet
+        return _SUCCESS
+
+    def _feed(self, block: bytes) -> None:
+        if self._skipping:
+            skipped = min(self._skipping, len(block))
+            self._skipping -= skipped
+            block = block[skipped:]
+        if self._parts:
+            self._parts.append(block)
+            self._missing -= len(block)
+            if self._missing > 0:
+                return
+            block = b"".join(self._parts)
+            self._parts = []
+        try:
+            rest = block[self._split(block) :]
+        except IndexError:
+            raise ConnectionAbortedError("the broker sent a malformed packet") from None
+        if rest:
+            self._parts = [rest]
+
+    def _split(self, data: bytes) -> int:
+        """Handle the whole packets in `data`, and return where the first partial one starts."""
+        inbox = self.inbox
+        has_properties = self._protocol == paho.MQTTv5
+        longest = inbox.limits.payload_bytes + _HEADER_ROOM
+        size = len(data)
+        at = 0
+        self._missing = 0
+        while at + 1 < size:
+            command, length, start = data[at], data[at + 1], at + 2
+            if length > 127:
+                length, start = _varint(data, at + 1)
+            end = start + length
+            if end > size:
+                if start + longest > size or command & 0xF6 not in (0x30, 0x32):
+                    if length > longest and command & 0xF6 not in (0x30, 0x32):
+                        raise IndexError
+                    self._missing = min(end, start + longest) - size
+                    break
+                self._skipping = end - size
+            if command & 0xF4 == 0x30:  # PUBLISH at QoS 0 or 1
+                body = start + 2 + (data[start] << 8 | data[start + 1])
+                topic = data[start + 2 : body].decode("utf-8", "replace")
+                packet_id = 0
+                if command & 2:
+                    packet_id = data[body] << 8 | data[body + 1]
+                    body += 2
+                if has_properties:
+                    body = sum(_varint(data, body)) if data[body] else body + 1
+                if body > end:
+                    raise IndexError
+                # Of a payload too large to keep, only that fact is needed.
+                inbox.payloads.append(
+                    data[body:end] if end <= size else bytes(inbox.limits.payload_bytes + 1)
+                )
+                inbox.topics.append(topic)
+                inbox.retained.append(command & 1 == 1)
+                inbox.packet_ids.append(packet_id)
+            elif command == 0x40:  # PUBACK
+                self.confirmed.append(
+                    (data[start] << 8 | data[start + 1], data[start + 2] if length > 2 else 0)
+                )
+            elif not self._hand_to_paho(command, data[start:end]):
+                return size
+            at = end
+        return at
+
+    def _hand_to_paho(self, command: int, body: bytes) -> bool:
+        """Returns whether the connection is still open."""
+        self._in_packet["command"] = command
+        self._in_packet["packet"] = bytearray(body)
+        try:
+            code = self._packet_handle()
+        except Exception as error:
+            raise ConnectionAbortedError(
+                f"a packet from the broker could not be handled: {error!r}"
+            ) from error
+        if code != _SUCCESS:
+            raise ConnectionAbortedError("the answer is not valid MQTT")
+        return self._sock is not None
+
+
+def _varint(data: bytes, at: int) -> tuple[int, int]:
+    """A variable byte integer, and the index after it. One that is cut short ends past the data."""
+    value = 0
+    for place, byte in enumerate(data[at : at + 4]):
+        value |= (byte & 127) << 7 * place
+        if byte < 128:
+            return value, at + place + 1
+    if at + 4 <= len(data):
+        raise IndexError
+    return 0, len(data) + 1
