@@ -1,0 +1,62 @@
+"""From the `store` setting to an open store."""
+
+import re
+from pathlib import Path
+from typing import Literal
+
+from kalmq.config.errors import SettingError
+from kalmq.store import schema
+from kalmq.store.database import Database
+from kalmq.store.errors import StoreError
+from kalmq.store.sqlite import Sqlite
+from kalmq.store.store import Store
+
+Access = Literal["own", "share", "read"]
+"""`own` locks other daemons out, verifies the content, and creates a missing store. The others need one that
+exists: `share` may write beside its owner, and `read` changes nothing."""
+
+_SQLITE = re.compile(r"sqlite:///([^?\0]+)(?:\?sync=(full|normal))?")
+
+
+def check_store_url(url: str) -> None:
+    """Raises `SettingError`."""
+    if url != "memory" and not _SQLITE.fullmatch(url):
+        raise SettingError(
+            ("store",),
+            "store must be sqlite:///kalmq.db (relative), sqlite:////var/lib/kalmq/kalmq.db (absolute) or memory. "
+            "The only option is ?sync=full.",
+        )
+
+
+def open_store(url: str, access: Access = "own") -> Store:
+    """Raises `SettingError` or `StoreError`. A store that is refused has not been changed."""
+    database = _connect(url, access)
+    try:
+        store = Store(database)
+        found = schema.exists(database)
+        if not found and access != "own":
+            raise StoreError(f"{database.name}: there is no store yet. kalmq run creates it.")
+        if found and access == "own":
+            store.verify()
+        if access != "read":
+            database.begin_writing()
+        if not found:
+            schema.create(database)
+    except BaseException:
+        database.close()
+        raise
+    return store
+
+
+def _connect(url: str, access: Access) -> Database:
+    check_store_url(url)
+    if (match := _SQLITE.fullmatch(url)) is None:
+        if access != "own":
+            raise SettingError(("store",), "a store in memory cannot be reached from outside its daemon.")
+        return Sqlite(None, exclusive=True)
+    path = Path(match[1]).expanduser()
+    if path.is_dir():
+        raise StoreError(f"{path}: a folder. Name a file in it as the store.")
+    if access == "own":
+        path.parent.mkdir(parents=True, exist_ok=True)
+    return Sqlite(path, exclusive=access == "own", sync_each_commit=match[2] == "full")

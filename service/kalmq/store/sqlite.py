@@ -1,0 +1,190 @@
+"""SQLite as the store's database: write-ahead log, with the waiting for the disk on a thread of its own."""
+
+import contextlib
+import sqlite3
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from kalmq.store.errors import StoreError, StoreInUse, StoreUnavailable
+
+_SYNC_S = 1.0
+_LOG_PAGES = 4000
+"""The write-ahead log starts over once it is longer than this."""
+_LOG_BYTES_KEPT = 32 << 20
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+
+class FileLock:
+    """Keeps a second daemon off a store. The system lifts it when the process ends, however that happens."""
+
+    def __init__(self, store: Path) -> None:
+        # An empty database serves, because SQLite's locks work on every platform and between threads.
+        try:
+            self._connection = sqlite3.connect(
+                f"{store.resolve()}-lock", timeout=0.5, check_same_thread=False
+            )
+        except sqlite3.Error:
+            raise StoreError(
+                f"{store}: cannot be created. Check that its folder can be written to."
+            ) from None
+        try:
+            self._connection.execute("PRAGMA journal_mode = OFF")
+            self._connection.execute("BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:
+            self._connection.close()
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
+                raise StoreError(f"{store}: cannot be locked: {error}.") from None
+            raise StoreInUse(
+                f"{store}: in use by another kalmq. Stop that one, or set another store."
+            ) from None
+
+    def release(self) -> None:
+        self._connection.close()
+
+
+class Sqlite:
+    """A file, or with no path a database in memory. It is read-only until `begin_writing`."""
+
+    blob = "BLOB"
+    clustered = "WITHOUT ROWID"
+    share_lock = ""
+
+    def __init__(self, path: Path | None, *, exclusive: bool, sync_each_commit: bool = False) -> None:
+        self.name = str(path or "memory")
+        self._path = path and path.resolve()
+        self._sync_each_commit = sync_each_commit
+        self._lock = FileLock(path) if path and exclusive else None
+        self._syncer: threading.Thread | None = None
+        self._closing = threading.Event()
+        self._log_is_long = False
+        try:
+            self._connection = self._connect("ro" if self._path and self._path.exists() else "memory")
+        except StoreError:
+            if self._lock:
+                self._lock.release()
+            raise
+
+    def tables(self) -> set[str]:
+        return {name for (name,) in self.query("SELECT name FROM sqlite_master WHERE type = 'table'")}
+
+    def query(self, sql: str, parameters: Sequence[Any] = ()) -> Iterator[tuple[Any, ...]]:
+        try:
+            yield from self._connection.execute(sql, parameters)
+        except sqlite3.Error as error:
+            raise self._translate(error) from None
+
+    def execute(self, sql: str, parameters: Sequence[Any] = ()) -> int:
+        try:
+            return self._connection.execute(sql, parameters).rowcount
+        except sqlite3.Error as error:
+            raise self._translate(error) from None
+
+    def execute_many(self, sql: str, rows: Iterable[Sequence[Any]]) -> None:
+        try:
+            self._connection.executemany(sql, rows)
+        except sqlite3.Error as error:
+            raise self._translate(error) from None
+
+    @contextlib.contextmanager
+    def transaction(self, *, write: bool = True) -> Iterator[None]:
+        self.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+        try:
+            yield
+            self.execute("COMMIT")
+        finally:
+            with contextlib.suppress(sqlite3.Error):
+                self._connection.rollback()
+
+    def check(self) -> None:
+        [(finding,)] = self.query("PRAGMA quick_check(1)")
+        if finding != "ok":
+            raise self._damaged(finding.splitlines()[-1])
+
+    def begin_writing(self) -> None:
+        if self._path is None:
+            return
+        if not self._path.exists():
+            # It holds where devices are.
+            self._path.touch(0o600)
+        self._connection.close()
+        self._connection = self._connect("rw")
+        synchronous = "FULL" if self._sync_each_commit else "NORMAL"
+        for setting in (
+            "journal_mode = WAL",
+            f"synchronous = {synchronous}",
+            "wal_autocheckpoint = 0",
+            f"journal_size_limit = {_LOG_BYTES_KEPT}",
+        ):
+            list(self.query(f"PRAGMA {setting}"))
+
+    def upkeep(self) -> None:
+        if self._log_is_long:
+            self._log_is_long = False
+            _checkpoint(self._connection)
+        if self._syncer is None and self._path is not None:
+            self._syncer = threading.Thread(target=self._sync, name="kalmq-store", daemon=True)
+            self._syncer.start()
+
+    def size(self) -> int:
+        if self._path is None:
+            [(size,)] = self.query("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size")
+            return int(size)
+        total = 0
+        for suffix in ("", "-wal"):
+            with contextlib.suppress(OSError):
+                total += Path(f"{self._path}{suffix}").stat().st_size
+        return total
+
+    def close(self) -> None:
+        self._closing.set()
+        if self._syncer:
+            self._syncer.join()
+        self._connection.close()
+        if self._lock:
+            self._lock.release()
+
+    def _sync(self) -> None:
+        """Move the log into the database file, which makes it proof against a loss of power.
+
+        The log starts over only if a writer finds all of it moved. Under load it never would, so the writer
+        is asked to move the last few pages itself.
+        """
+        with contextlib.closing(self._connect("rw")) as connection:
+            moved = 0
+            while not self._closing.wait(_SYNC_S):
+                before, moved = moved, _checkpoint(connection)
+                if moved > _LOG_PAGES and moved != before:
+                    _checkpoint(connection)
+                    _checkpoint(connection)
+                    self._log_is_long = True
+
+    def _connect(self, mode: str) -> sqlite3.Connection:
+        target = f"{self._path.as_uri()}?mode={mode}" if self._path and mode != "memory" else ":memory:"
+        try:
+            return sqlite3.connect(
+                target, uri=True, timeout=2.0, isolation_level=None, check_same_thread=False
+            )
+        except sqlite3.Error as error:
+            raise self._translate(error) from None
+
+    def _translate(self, error: sqlite3.Error) -> StoreError:
+        if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF in _DAMAGE:
+            return self._damaged(str(error))
+        return StoreUnavailable(
+            f"{self.name}: {error}. Check the disk's free space, and the file's permissions."
+        )
+
+    def _damaged(self, finding: str) -> StoreError:
+        return StoreError(
+            f"{self.name}: damaged, or not a kalmq store: {finding}. Restore it, or move it away."
+        )
+
+
+def _checkpoint(connection: sqlite3.Connection) -> int:
+    """Returns the length of the log in pages. A full disk is left for the next commit to report."""
+    try:
+        return int(connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()[1])
+    except sqlite3.Error:
+        return 0
