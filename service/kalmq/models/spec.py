@@ -1,11 +1,13 @@
 """A filter with its library entries expanded and its names checked: what the other layers work from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
+from kalmq.config.errors import Source
 from kalmq.config.payload import ValueOptions
 from kalmq.config.schema import FilterConfig
 from kalmq.config.sensor import SensorConfig
+from kalmq.models.equations import Equations
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class FilterSpec:
     inputs: tuple[str, ...]
     sensors: tuple[SensorSpec, ...]
     """In the file's order. Readings refer to a sensor by its index here."""
+    equations: Equations = field(repr=False, compare=False)
+    source: Source = field(repr=False, compare=False)
 
     @property
     def width(self) -> int:

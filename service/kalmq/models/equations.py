@@ -1,0 +1,62 @@
+"""A filter as bound expressions. A set of states, columns or fields is an integer with one bit for each."""
+
+from dataclasses import dataclass
+
+from kalmq.config.sensor import FieldConfig
+from kalmq.models.expressions import Node
+from kalmq.models.scope import Constant
+
+MAX_BITS = 60
+"""The most states of a model, and the most fields or columns of a sensor."""
+
+Matrix = tuple[tuple[Node, ...], ...]
+
+
+@dataclass(frozen=True)
+class FieldEquations:
+    key: str
+    config: FieldConfig
+    value: Node
+    measures: Node
+    std: Node
+    """Or the density."""
+    own: int
+    """The columns that make up the value. The field is absent without them."""
+    needs: int
+    """The columns that `measures` reads."""
+    input: int
+    """The index of the input that it sets, or -1."""
+
+
+@dataclass(frozen=True)
+class SensorEquations:
+    measuring: tuple[FieldEquations, ...]
+    setting: tuple[FieldEquations, ...]
+    covariance: Matrix | None
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    motion: tuple[Node, ...]
+    """Each state's rate, or in a discrete model its next value. Hidden states come last."""
+    noise: Matrix
+    """Q: a spectral density, or in a discrete model the covariance of one step."""
+    initial: tuple[Constant | None, ...]
+    initial_std: tuple[Constant | None, ...]
+    periods: tuple[float, ...]
+    """0 for a state that does not wrap."""
+
+
+@dataclass(frozen=True)
+class Equations:
+    dynamics: Dynamics
+    outputs: tuple[Node, ...]
+    output_periods: tuple[float, ...]
+    sensors: tuple[SensorEquations, ...]
+    constants: tuple[Constant, ...]
+    parameters: dict[str | None, dict[str, float]]
+    """By device; None holds the defaults."""
+
+    @property
+    def size(self) -> int:
+        return len(self.dynamics.motion)

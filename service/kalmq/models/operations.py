@@ -1,0 +1,77 @@
+"""Everything that an expression can do."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+
+class Operation(NamedTuple):
+    apply: Callable[..., float]
+    code: str
+    """Source for the compiler, with {0}, {1}, … for the arguments."""
+    slopes: tuple[str, ...]
+    """The derivative by each argument, as expressions of a, b and c."""
+
+
+def _math(name: str, *slopes: str) -> Operation:
+    arguments = ", ".join(f"{{{index}}}" for index in range(len(slopes)))
+    return Operation(getattr(math, name), f"math.{name}({arguments})", slopes)
+
+
+def _comparison(compare: Callable[[float, float], bool], symbol: str) -> Operation:
+    return Operation(lambda a, b: float(compare(a, b)), f"(1.0 if {{0}} {symbol} {{1}} else 0.0)", ("0", "0"))
+
+
+FUNCTIONS = {
+    "sin": _math("sin", "cos(a)"),
+    "cos": _math("cos", "-sin(a)"),
+    "tan": _math("tan", "1 + tan(a)**2"),
+    "asin": _math("asin", "1 / sqrt(1 - a**2)"),
+    "acos": _math("acos", "-1 / sqrt(1 - a**2)"),
+    "atan": _math("atan", "1 / (1 + a**2)"),
+    "sinh": _math("sinh", "cosh(a)"),
+    "cosh": _math("cosh", "sinh(a)"),
+    "tanh": _math("tanh", "1 - tanh(a)**2"),
+    "exp": _math("exp", "exp(a)"),
+    "log": _math("log", "1 / a"),
+    "log10": _math("log10", f"{1 / math.log(10)} / a"),
+    "radians": _math("radians", f"{math.pi / 180}"),
+    "degrees": _math("degrees", f"{180 / math.pi}"),
+    # These three have no slope at the origin. Zero says that a reading taken there teaches nothing.
+    "sqrt": _math("sqrt", "0.5 / sqrt(a) if a else 0"),
+    "hypot": _math("hypot", "a / hypot(a, b) if hypot(a, b) else 0", "b / hypot(a, b) if hypot(a, b) else 0"),
+    "atan2": _math(
+        "atan2", "b / (a**2 + b**2) if a**2 + b**2 else 0", "-a / (a**2 + b**2) if a**2 + b**2 else 0"
+    ),
+    "abs": Operation(abs, "abs({0})", ("sign(a)",)),
+    "sign": Operation(lambda a: float((a > 0) - (a < 0)), "numpy.sign({0})", ("0",)),
+    "floor": Operation(lambda a: float(math.floor(a)), "numpy.floor({0})", ("0",)),
+    "min": Operation(min, "numpy.minimum({0}, {1})", ("a <= b", "a > b")),
+    "max": Operation(max, "numpy.maximum({0}, {1})", ("a >= b", "a < b")),
+}
+"""Called by name."""
+
+VARIADIC = ("hypot", "min", "max")
+
+ARITHMETIC: dict[str, Callable[..., float]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "negate": operator.neg,
+}
+"""These work on SymPy's expressions as they do on numbers."""
+
+OPERATIONS = FUNCTIONS | {
+    "square": Operation(lambda a: a * a, "({0})**2", ("2 * a",)),
+    "**": Operation(math.pow, "math.pow({0}, {1})", ("b * a**(b - 1)", "a**b * log(a)")),
+    "%": Operation(operator.mod, "(({0}) % ({1}))", ("1", "-floor(a / b)")),
+    "if": Operation(lambda a, b, c: b if a else c, "({1} if {0} != 0.0 else {2})", ("0", "a != 0", "a == 0")),
+    "<": _comparison(operator.lt, "<"),
+    "<=": _comparison(operator.le, "<="),
+    ">": _comparison(operator.gt, ">"),
+    ">=": _comparison(operator.ge, ">="),
+    "==": _comparison(operator.eq, "=="),
+    "!=": _comparison(operator.ne, "!="),
+}

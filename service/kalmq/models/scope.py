@@ -1,0 +1,172 @@
+"""What the names in one filter's expressions stand for."""
+
+import keyword
+import math
+from collections.abc import Callable, Mapping
+
+from kalmq.config.errors import Location, SettingError, suggest
+from kalmq.config.schema import FilterConfig
+from kalmq.models.expressions import (
+    ZERO,
+    ExpressionError,
+    Node,
+    apply,
+    bounded,
+    compute,
+    leaves,
+    named,
+    number,
+    parse,
+    substitute,
+)
+
+Constant = Callable[[Mapping[str, float]], float]
+"""From the parameters' values to one number."""
+
+
+class Scope:
+    """Rewrites expressions over x0… (states), u0… (inputs), v0… (a reading's columns) and c0… (constants).
+
+    Every part that holds only numbers and parameters becomes a constant, filled in at run time. So a
+    model is compiled once for all values of its noise and parameters.
+    """
+
+    def __init__(self, name: str, config: FilterConfig) -> None:
+        self.at: Location = ("filters", name)
+        self.constants: list[Constant] = []
+        self._meanings: dict[str, Node] = {"pi": number(math.pi)}
+        self._kinds: dict[str, str] = {}
+        model = config.model
+        for index, state in enumerate(model.states):
+            self._define(("model", "states", state), state, "a state", named(f"x{index}"))
+        defaults = {key: entry.value for key, entry in (model.parameters | config.parameters).items()}
+        for key in defaults:
+            owner = ("parameters",) if key in config.parameters else ("model", "parameters")
+            self._define((*owner, key), key, "a parameter", named(f"${key}"))
+        self.parameters = self._parameter_sets(config, defaults)
+        """By device; None holds the defaults."""
+        self.inputs = self._define_inputs(config)
+        for key, output in model.outputs.items():
+            location = ("model", "outputs", key)
+            self._define(location, key, "an output", self.bind(output.value, location, f"the output {key}"))
+
+    def _define(self, location: Location, name: str, kind: str, meaning: Node) -> None:
+        if not (name.isidentifier() and name.isascii()) or keyword.iskeyword(name) or name in ("msg", "row"):
+            raise self.error(
+                location,
+                f'"{name}" cannot name {kind}. Use letters, digits and _, and no word such as if, in or msg.',
+            )
+        if name in self._kinds:
+            raise self.error(location, f'"{name}" is both {self._kinds[name]} and {kind}. Rename one.')
+        self._kinds[name] = kind
+        self._meanings[name] = meaning
+
+    def _define_inputs(self, config: FilterConfig) -> tuple[str, ...]:
+        inputs: list[str] = []
+        for sensor_name, sensor in config.sensors.items():
+            for key, field in sensor.fields.items():
+                if field.sets is not None and field.sets not in inputs:
+                    location = ("sensors", sensor_name, "fields", key, "sets")
+                    self._define(location, field.sets, "an input", named(f"u{len(inputs)}"))
+                    inputs.append(field.sets)
+        return tuple(inputs)
+
+    def _parameter_sets(
+        self, config: FilterConfig, defaults: dict[str, float]
+    ) -> dict[str | None, dict[str, float]]:
+        for device, values in config.devices.items():
+            for key in values.keys() - defaults.keys():
+                remedy = suggest(key, defaults) if defaults else 'Give its default under "parameters".'
+                raise self.error(("devices", device, key), f'unknown parameter "{key}". {remedy}')
+        return {None: defaults, **{device: defaults | values for device, values in config.devices.items()}}
+
+    def error(self, location: Location, message: str) -> SettingError:
+        return SettingError((*self.at, *location), message)
+
+    def bind(
+        self,
+        text: str | float,
+        location: Location,
+        what: str,
+        message: Callable[[str], Node | None] | None = None,
+    ) -> Node:
+        """Parse an expression and look its names up. `message` knows those that belong to a reading."""
+
+        def look_up(name: str) -> Node:
+            meaning = self._meanings.get(name) or (message(name) if message else None)
+            if meaning is not None:
+                return meaning
+            if "." in name:
+                raise ExpressionError(
+                    f'"{name}"', 'Only a sensor can read a message: let a field "sets" an input.'
+                )
+            raise ExpressionError(f'unknown name "{name}"', suggest(name, self._meanings))
+
+        try:
+            node = bounded(substitute(parse(text), look_up))
+            self._check_arithmetic(node)
+        except ExpressionError as error:
+            raise self.error(location, f"{error.fault} in {what}. {error.remedy}") from None
+        return node
+
+    def _check_arithmetic(self, node: Node) -> None:
+        if is_constant(node):
+            if not all(map(math.isfinite, self.values(node))):
+                raise ExpressionError("a part that is not a finite number", "Check divisors and parameters.")
+            return
+        divides = node.operation in ("/", "%") and is_constant(node.arguments[1])
+        if divides and 0 in self.values(node.arguments[1]):
+            raise ExpressionError("a division by zero", "Check the divisor and its parameters.")
+        for argument in node.arguments:
+            self._check_arithmetic(argument)
+
+    def values(self, node: Node) -> list[float]:
+        """What a constant comes to, by default and for each device that has parameters of its own."""
+        sets = self.parameters.values() if any(leaves(node)) else [{}]
+        return [*map(as_constant(node), sets)]
+
+    def hoist(self, node: Node) -> Node:
+        """Replace the constant parts of a bound expression."""
+        if node == ZERO:
+            return node
+        if is_constant(node):
+            return self.constant(as_constant(node))
+        return apply(node.operation, *map(self.hoist, node.arguments)) if node.arguments else node
+
+    def constant(self, constant: Constant) -> Node:
+        self.constants.append(constant)
+        return named(f"c{len(self.constants) - 1}")
+
+
+def is_constant(node: Node) -> bool:
+    return all(name[0] == "$" for name in leaves(node))
+
+
+def as_constant(node: Node) -> Constant:
+    plain = substitute(node, lambda name: named(name[1:]))
+    return lambda parameters: compute(plain, parameters)
+
+
+def mask_of(kind: str, *nodes: Node) -> int:
+    """One bit for each state ("x") or column ("v") that the expressions use."""
+    return sum({1 << int(name[1:]) for node in nodes for name in leaves(node) if name[0] == kind})
+
+
+def is_affine(node: Node) -> bool:
+    """Whether an expression is, by its form, a linear function of the states plus an offset."""
+    if not node.arguments or not mask_of("x", node):
+        return True
+    free = [not mask_of("x", argument) for argument in node.arguments]
+    keeps_form = {"*": any(free), "/": free[-1], "if": free[0]}.get(
+        node.operation, node.operation in ("+", "-", "negate", "radians", "degrees")
+    )
+    return keeps_form and all(map(is_affine, node.arguments))
+
+
+def total(terms: list[Node]) -> Node:
+    """A sum that leaves out zeros."""
+    terms = [term for term in terms if term != ZERO]
+    result = terms[0] if terms else ZERO
+    for term in terms[1:]:
+        result = apply("+", result, term)
+    return result
