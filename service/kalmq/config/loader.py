@@ -1,16 +1,19 @@
 """YAML text to a validated `Config`."""
 
+import logging
 import os
 import re
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
-from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml import YAML
+from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
 from kalmq.config.errors import ConfigError, Location, Source
 from kalmq.config.schema import Config
+from kalmq.config.text import from_windows, wide_encoding
 from kalmq.config.validation import explain
 
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
@@ -18,14 +21,31 @@ _NUMBER = re.compile(r"[-+]?(0|[1-9]\d*|(\d+\.\d*|\.\d+|\d+(?=[eE]))([eE][-+]?\d
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _MAX_VALUES = 1_000_000
 
+log = logging.getLogger("kalmq.config")
+
 
 def load_config(path: str | os.PathLike[str]) -> Config:
     """Read a configuration file. Raises `ConfigError`."""
+    return parse_config(read_config_text(path), name=str(path))
+
+
+def read_config_text(path: str | os.PathLike[str]) -> str:
+    """A file's text, from UTF-8, UTF-16 or Windows-1252, with its own line ends. Raises `ConfigError`."""
     try:
-        text = Path(path).read_text(encoding="utf-8-sig")
+        data = Path(path).read_bytes()
     except OSError as error:
         raise ConfigError(f"{path}: cannot be read: {error.strerror}.") from None
-    return parse_config(text, name=str(path))
+    encoding = wide_encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise ConfigError(f"{path}:1: the text is damaged. Save the file as UTF-8.") from None
+        text = from_windows(data)
+        # Which code page it is only matters outside comments.
+        if not all(line.partition("#")[0].isascii() for line in text.splitlines()):
+            log.warning("%s: not UTF-8, so read as Windows-1252. Save it as UTF-8 to be sure.", path)
+    return text.lstrip("\ufeff").removesuffix("\x1a")
 
 
 def parse_config(text: str, *, name: str = "configuration") -> Config:

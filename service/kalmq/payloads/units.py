@@ -1,0 +1,89 @@
+"""Unit conversions, worked out once by pint and then applied as a factor and an offset."""
+
+import functools
+import math
+import re
+from typing import Any, NamedTuple
+
+# Units only, with small powers: pint would also evaluate arithmetic such as 9**9**9.
+_TERM = r"(?:[^\W\d]|[°%‰])+(?:(?:\^|\*\*)?-?[0-9²³])?"
+_UNIT = re.compile(rf"(?:1|{_TERM})(?: ?[/*· ] ?{_TERM}){{0,4}}")
+_MAX_LENGTH = 40
+
+# Spellings that devices use, in lower case, for which pint knows another meaning or none.
+_ALSO_WRITTEN = {
+    "degC": "c °c ℃ cel celsius",
+    "degF": "f °f ℉ fahrenheit",
+    "K": "k kelvin",
+    "km/h": "km/h kmh kph km_h kmph",
+    "m/s": "m_s mps",
+    "mph": "mph mi_h",
+    "knot": "kn kt kts knots",
+    "degree": "° lat lon degrees",
+    "degree/s": "°/s dps",
+    "hPa": "hpa mb mbar",
+    "kPa": "kpa",
+    "Pa": "pa",
+    "psi": "psi",
+    "mmHg": "mmhg",
+    "inHg": "inhg",
+    "percent": "% %rh %el",
+    "dimensionless": "/ ratio",
+    "standard_gravity": "g",
+    "millistandard_gravity": "mg",
+}
+_SPELLINGS = {spelling: unit for unit, spellings in _ALSO_WRITTEN.items() for spelling in spellings.split()}
+
+
+class Conversion(NamedTuple):
+    factor: float = 1.0
+    offset: float = 0.0
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def _meanings(text: str) -> list[Any]:
+    """What a unit may stand for: `F` is farad or Fahrenheit, and only the other unit can tell."""
+    text = text.strip()
+    names = [_SPELLINGS[text.lower()]] if text.lower() in _SPELLINGS else []
+    if len(text) <= _MAX_LENGTH and _UNIT.fullmatch(text):
+        names.append(re.sub(r"(?<=[A-Za-z])(-?[0-9])(?![A-Za-z])", r"**\1", text))
+    units = []
+    for name in names:
+        try:
+            units.append(_registry().Unit(name))
+        except Exception:  # pint lets the errors of its tokenizer and of arithmetic through
+            continue
+    return units
+
+
+def check_unit(unit: str) -> None:
+    """Raise ValueError unless the unit is known."""
+    if not _meanings(unit):
+        raise ValueError(f'"{unit}" is not a known unit. Write it like m/s, km/h, degF, hPa or deg')
+
+
+@functools.lru_cache(maxsize=1024)
+def conversion(unit: str, to: str) -> Conversion | None:
+    """How to turn one unit into another, or None if no factor and offset do that."""
+    if unit == to:
+        return Conversion()
+    for source in _meanings(unit):
+        for target in _meanings(to):
+            try:
+                zero, one, far = (float(_registry().convert(x, source, target)) for x in (0.0, 1.0, 128.0))
+            except Exception:  # different dimensions, or a logarithmic unit at 0
+                continue
+            factor = (far - zero) / 128 if zero else one
+            if (
+                math.isfinite(factor)
+                and factor
+                and math.isclose(zero + 128 * (one - zero), far, rel_tol=1e-9)
+            ):
+                return Conversion(factor, zero)
+    return None
