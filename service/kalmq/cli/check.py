@@ -1,14 +1,42 @@
 """`kalmq check`."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+log = logging.getLogger(__name__)
+
 
 def check(config: Annotated[Path, typer.Argument(help="The configuration file.")]) -> None:
     """Validate a configuration and compile its models. A fault gives its file, line and remedy."""
+    from kalmq.config.errors import SettingError
     from kalmq.config.loader import load_config
+    from kalmq.models.resolve import resolve
+    from kalmq.payloads.decoder import Decoder
+    from kalmq.transport.dial import check_files
 
-    load_config(config)
+    settings = load_config(config)
+    specs = resolve(settings)
+    decoder = Decoder(settings, specs)
+    try:
+        check_files(settings.mqtt)
+        settings.http.read_token()
+    except SettingError as error:
+        raise settings.source.error(error.location, error.message) from None
+
+    # These are slow to load, and most faults have shown by now.
+    from kalmq.engine.engine import Engine
+    from kalmq.offline.analyze.observability import observability_warnings
+
+    for spec in specs.values():
+        Engine(spec, settings.limits)
+        for location, text in observability_warnings(spec):
+            log.warning("%s", settings.source.describe(location, f"warning: {text}"))
     print(f"{config}: ok")
+    for spec in specs.values():
+        sensors = ", ".join(sensor.name for sensor in spec.sensors)
+        print(f"  {spec.name}: estimates {', '.join(spec.names)} from {sensors}")
+        print(f"    publishes {spec.config.publish.topic.replace('{filter}', spec.name)}")
+    print(f"  subscribes to {', '.join(decoder.subscriptions)}")

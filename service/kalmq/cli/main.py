@@ -9,6 +9,8 @@ from typing import Annotated
 import typer
 
 from kalmq.cli.check import check
+from kalmq.cli.demo import demo
+from kalmq.cli.simulate import simulate
 from kalmq.config.errors import ConfigError
 
 app = typer.Typer(
@@ -19,7 +21,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
+app.command()(demo)
 app.command()(check)
+app.command()(simulate)
 
 
 def _print_version(wanted: bool) -> None:

@@ -48,7 +48,9 @@ class Plan:
     """The longest hold-up in seconds. By default 10 readings, or half of `lateness` if that is less."""
     duplicates: float = 0.0
     outliers: float = 0.0
-    """The share of readings that are off by 10 to 50 standard deviations."""
+    """The share of readings that are far off."""
+    outlier_size: Range = (10, 50)
+    """How far, in standard deviations."""
     values: Mapping[str, Range] = field(default_factory=dict)
     """Where a state starts, or an input or a `msg.` value lies: uniformly between the two."""
     faults: Sequence[Fault] = ()

@@ -99,7 +99,9 @@ class Sensor:
         for fault in self._faults:
             affected = self._affected(draw, fault.start, list(fault.devices))[..., None]
             error = np.where(affected, fault.noise * error + fault.bias * std, error)
-        wild = self._random.uniform(10, 50, error.shape) * self._random.choice([-1, 1], error.shape)
+        wild = self._random.uniform(*self._plan.outlier_size, error.shape) * self._random.choice(
+            [-1, 1], error.shape
+        )
         error = np.where(outlier[..., None], wild * std, error)
         self._send(self._measuring, true + error, draw.values, world)
         self._freeze(draw)

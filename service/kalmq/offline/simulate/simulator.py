@@ -15,6 +15,7 @@ from kalmq.offline.simulate.motion import Discrete, choose_motion
 from kalmq.offline.simulate.plan import Plan, SimulationError
 from kalmq.offline.simulate.sensors import Draw, Sensor
 from kalmq.offline.simulate.start import first_states
+from kalmq.payloads.sensor import SELF_TIMED
 
 _TRANSIT_NS = 2_000_000
 """How long a message takes that is not held up."""
@@ -144,7 +145,7 @@ class Simulator:
         error, outlier = sensor.measure(draw)
         number, device = np.nonzero(sensor.heard(draw))
         # Without a stamp, a late reading or a second copy would pass for a new reading.
-        stamped = config.time is not None and bool(config.time.field)
+        stamped = config.format in SELF_TIMED or bool(config.time and config.time.field)
         twice = np.flatnonzero(random.random(len(number)) < plan.duplicates * stamped)
         held = np.append(random.random(len(number)) < plan.late * stamped, np.ones(len(twice), bool))
         number, device = np.append(number, number[twice]), np.append(device, device[twice])
