@@ -10,6 +10,9 @@ import typer
 
 from kalmq.cli.check import check
 from kalmq.cli.demo import demo
+from kalmq.cli.device import device
+from kalmq.cli.record import record
+from kalmq.cli.run import run
 from kalmq.cli.simulate import simulate
 from kalmq.config.errors import ConfigError
 
@@ -22,6 +25,9 @@ app = typer.Typer(
 )
 
 app.command()(demo)
+app.command()(run)
+app.command()(record)
+app.add_typer(device, name="device")
 app.command()(check)
 app.command()(simulate)
 

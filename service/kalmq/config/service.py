@@ -1,6 +1,7 @@
 """Settings of the process: broker, HTTP, logs, metrics and limits."""
 
 import ipaddress
+import os
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 from urllib.parse import unquote, urlsplit
@@ -43,8 +44,6 @@ class BrokerAddress(NamedTuple):
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{self.scheme}://{host}:{self.port}{self.path.partition('?')[0]}"
-
-    __repr__ = __str__
 
 
 def parse_broker_url(url: str) -> BrokerAddress:
@@ -165,6 +164,13 @@ class MqttConfig(Section):
     def read_password(self) -> str | None:
         """Raises `SettingError`."""
         return _secret(self.password or self.address.password, self.password_file, ("mqtt", "password_file"))
+
+
+def mqtt_from_url(url: str) -> MqttConfig:
+    """Settings for a bare URL, with any password from `KALMQ_MQTT_PASSWORD`. Raises `ValueError`."""
+    username = parse_broker_url(url).username
+    password = os.environ.get("KALMQ_MQTT_PASSWORD") if username else None
+    return MqttConfig(url=url, password=SecretStr(password) if password else None)
 
 
 class HttpConfig(Section):

@@ -23,8 +23,8 @@ def check_store_url(url: str) -> None:
     if url != "memory" and not _SQLITE.fullmatch(url):
         raise SettingError(
             ("store",),
-            "store must be sqlite:///kalmq.db (relative), sqlite:////var/lib/kalmq/kalmq.db (absolute) or memory. "
-            "The only option is ?sync=full.",
+            "store must be sqlite:///kalmq.db (a relative path), sqlite:////var/lib/kalmq/kalmq.db "
+            "or memory. The only option is ?sync=full.",
         )
 
 

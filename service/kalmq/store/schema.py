@@ -10,7 +10,9 @@ FORMAT_VERSION = 1
 _TABLES = """
 CREATE TABLE kalmq_format (version INTEGER NOT NULL, partitions INTEGER NOT NULL, last_epoch BIGINT NOT NULL);
 CREATE TABLE kalmq_writers (epoch BIGINT PRIMARY KEY, fenced INTEGER NOT NULL, delivered BIGINT NOT NULL);
-CREATE TABLE kalmq_claims (epoch BIGINT NOT NULL, part INTEGER NOT NULL, PRIMARY KEY (epoch, part)) {clustered};
+CREATE TABLE kalmq_claims (
+    epoch BIGINT NOT NULL, part INTEGER NOT NULL, PRIMARY KEY (epoch, part)
+) {clustered};
 CREATE TABLE kalmq_layouts (id BIGINT PRIMARY KEY, body TEXT NOT NULL);
 CREATE TABLE kalmq_journal (
     epoch BIGINT NOT NULL, pos BIGINT NOT NULL, layout BIGINT NOT NULL, kind INTEGER NOT NULL,

@@ -60,7 +60,7 @@ class Sqlite:
         self._closing = threading.Event()
         self._log_is_long = False
         try:
-            self._connection = self._connect("ro" if self._path and self._path.exists() else "memory")
+            self._connection = self._connect(self._first_mode())
         except StoreError:
             if self._lock:
                 self._lock.release()
@@ -115,6 +115,7 @@ class Sqlite:
             "journal_mode = WAL",
             f"synchronous = {synchronous}",
             "wal_autocheckpoint = 0",
+            "secure_delete = OFF",
             f"journal_size_limit = {_LOG_BYTES_KEPT}",
         ):
             list(self.query(f"PRAGMA {setting}"))
@@ -159,6 +160,12 @@ class Sqlite:
                     _checkpoint(connection)
                     _checkpoint(connection)
                     self._log_is_long = True
+
+    def _first_mode(self) -> str:
+        if self._path is None or not self._path.exists():
+            return "memory"
+        # A crash while the file was being created leaves a rollback journal, which only a writer can undo.
+        return "rw" if self._lock and Path(f"{self._path}-journal").exists() else "ro"
 
     def _connect(self, mode: str) -> sqlite3.Connection:
         target = f"{self._path.as_uri()}?mode={mode}" if self._path and mode != "memory" else ":memory:"

@@ -31,7 +31,8 @@ _SAVE = """
 INSERT INTO kalmq_snapshots VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
 ON CONFLICT (filter_name, model, device) DO UPDATE SET
     layout = excluded.layout, epoch = excluded.epoch, pos = excluded.pos, saved = excluded.saved,
-    removed = excluded.removed, checksum = excluded.checksum, verdicts = excluded.verdicts, state = excluded.state
+    removed = excluded.removed, checksum = excluded.checksum,
+    verdicts = excluded.verdicts, state = excluded.state
 """
 
 
@@ -81,7 +82,8 @@ class Store:
                 "INSERT INTO kalmq_claims VALUES (?, ?)", [(epoch, part) for part in partitions]
             )
             database.execute(
-                f"UPDATE kalmq_writers SET fenced = 1 WHERE epoch IN (SELECT epoch FROM kalmq_claims WHERE {_MINE})",
+                f"UPDATE kalmq_writers SET fenced = 1 WHERE epoch IN "
+                f"(SELECT epoch FROM kalmq_claims WHERE {_MINE})",
                 (epoch,),
             )
             database.execute("INSERT INTO kalmq_writers VALUES (?, 0, 0)", (epoch,))

@@ -191,7 +191,7 @@ class Connection:
         if codes[0].is_failure:
             self.denied[topic] = str(codes[0])
             self._traffic.faults["subscription_refused"] += 1
-            text = f"The broker refused the subscription {quote(topic)}: {codes[0]}. Allow it in its access rules."
+            text = f"The broker refused the subscription {quote(topic)}: {codes[0]}. Check its ACL."
             self._throttle.log(("subscribe", topic), lambda: text, logging.ERROR)
             return
         self.granted.add(topic)

@@ -1,4 +1,4 @@
-"""The link to the broker, which outlives its connections. It runs on the caller's thread, a turn at a time."""
+"""The link to the broker, which outlives its connections. The caller's thread runs it, turn by turn."""
 
 import contextlib
 import logging
@@ -314,7 +314,7 @@ class Link:
         self._forget(connection)
 
     def _blame_a_message(self) -> bool:
-        """Without MQTT 5 a broker can only refuse a message by hanging up, which must not block all others."""
+        """Before MQTT 5, a broker refuses a message by hanging up. That must not block all others."""
         oldest = next(iter(self.outbox.in_flight.items()), None)
         if oldest is None:
             return False
@@ -325,7 +325,7 @@ class Link:
             return False
         self._strikes = _STRIKES
         self.outbox.refuse(self.outbox.in_flight.pop(packet_id))
-        text = f"The broker hangs up on a message for {quote(message[0])}. Check its access rules and size limit."
+        text = f"The broker hangs up on a message for {quote(message[0])}. Check its ACL and size limit."
         self._throttle.log("blamed", lambda: text, logging.ERROR)
         return True
 

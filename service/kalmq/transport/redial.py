@@ -47,7 +47,7 @@ class Redial:
             return
         self._failures += 1
         self._fail(connection.fault or describe(error or TimeoutError(), self._config), "Cannot connect to")
-        # Some brokers answer an MQTT 5 CONNECT by closing the socket, but so does, once, one that is stopping.
+        # Some brokers answer an MQTT 5 CONNECT by closing the socket, as does, once, one that is stopping.
         if may_step_down and connection.fault is None and self._failures > 1:
             self.version5 = False
 
@@ -62,7 +62,7 @@ class Redial:
         else:
             self.short_lives += 1
         if self.short_lives > 1 and fault.reason == "disconnected":
-            guess = "Another client may use the same mqtt.client_id, or its access rules may forbid a topic."
+            guess = "Another client may use the same mqtt.client_id, or its ACL may forbid a topic."
             fault = Fault("client_id_clash", f"it keeps closing the connection. {guess}")
         self._fail(fault, "Lost")
         if fault.reason == "client_id_clash":

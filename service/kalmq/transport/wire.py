@@ -14,7 +14,7 @@ import time
 from typing import Any
 
 from paho.mqtt import client as paho
-from paho.mqtt.enums import MQTTErrorCode
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 
 from kalmq.transport.queues import Inbox
 
@@ -29,9 +29,7 @@ class BufferedClient(paho.Client):
     """Serves one connection, from one thread at a time. A broken one raises `OSError`."""
 
     def __init__(self, inbox: Inbox, **options: Any) -> None:
-        super().__init__(
-            paho.CallbackAPIVersion.VERSION2, manual_ack=True, reconnect_on_failure=False, **options
-        )
+        super().__init__(CallbackAPIVersion.VERSION2, manual_ack=True, reconnect_on_failure=False, **options)
         self.inbox = inbox
         self.confirmed: list[tuple[int, int]] = []
         """The packet id and reason code of each PUBACK read, for the owner to clear."""

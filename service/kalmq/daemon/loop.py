@@ -1,0 +1,173 @@
+"""The loop: read, decode, fuse, commit, publish, acknowledge."""
+
+import logging
+import time
+
+from kalmq.daemon.intake import DECODER_NOTE, Intake
+from kalmq.daemon.lane import Lane
+from kalmq.daemon.report import TIME_BUCKETS, Histogram, Report
+from kalmq.daemon.setup import Setup
+from kalmq.daemon.shard import Outlet, Shard
+from kalmq.payloads.messages import Publication
+from kalmq.store.errors import StoreUnavailable
+from kalmq.store.store import Store
+from kalmq.transport.dial import FAULTS
+from kalmq.transport.link import Link
+from kalmq.transport.queues import Batch
+from kalmq.transport.throttle import Throttle
+
+BATCH_MESSAGES = 1000
+BATCH_BYTES = 1 << 18
+OUTBOX_AHEAD = 1000
+"""With this many estimates still to publish, intake pauses, and so the broker keeps the backlog."""
+
+_STORE_RETRY_S = 1.0
+_DRAIN_S = 3.0
+_SAVE_S = 4.0
+
+log = logging.getLogger(__name__)
+
+
+class Loop:
+    """Joins a link, an intake and a shard on one thread."""
+
+    def __init__(self, setup: Setup, store: Store) -> None:
+        config = setup.config
+        self.intake: Intake = setup.intake
+        self.shard = Shard(store, config, setup.lanes({}))
+        self.intake.decoder.restore_state(store.note(DECODER_NOTE, {}))
+        self._store = store
+        self._subscriptions_noted: list[str] = store.note(f"subscriptions/{config.mqtt.client_id}", [])
+        self.link = Link(config.mqtt, config.limits, self.intake.subscriptions, self._subscriptions_noted)
+        self._held: tuple[Batch, list[Publication]] | None = None
+        self._retry_at: float | None = 0.0
+        """While something staged is not committed: when to try."""
+        self._latency = Histogram(TIME_BUCKETS)
+        self._throttle = Throttle(log)
+        self._note_subscriptions()
+
+    def turn(self) -> None:
+        """Wait for a moment at most, and do what there is to do. Raises `StoreError` for a lasting fault."""
+        link, shard = self.link, self.shard
+        try:
+            if self._retry_at is not None:
+                if time.monotonic() >= self._retry_at:
+                    self._resume()
+                link.turn(0.0 if self._retry_at is None else _STORE_RETRY_S)
+                return
+            link.turn(0.0 if self._may_fuse() else shard.due - time.monotonic())
+            has_room = len(link.outbox.waiting) < OUTBOX_AHEAD
+            if self._may_fuse():
+                self._fuse(link.inbox.take(BATCH_MESSAGES, BATCH_BYTES))
+            if time.monotonic() >= shard.due:
+                self._work(has_room)
+        except StoreUnavailable as error:
+            self._stall(error)
+
+    def reconfigure(self, setup: Setup, lanes: dict[str, Lane]) -> bool:
+        """Returns false if the store cannot be written now. Nothing has changed then."""
+        if self._retry_at is not None:
+            return False
+        try:
+            self.shard.reconfigure(setup.config, lanes)
+        except StoreUnavailable as error:
+            self._stall(error)
+            return False
+        setup.intake.succeed(self.intake)
+        self.intake = setup.intake
+        self.link.reconfigure(setup.config.mqtt, setup.config.limits, self.intake.subscriptions)
+        self._note_subscriptions()
+        self._retry_at = 0.0
+        return True
+
+    def finish(self) -> None:
+        """Fuse and publish what is at hand and save, each for a few seconds at most. The rest is safe anyway."""
+        link = self.link
+        link.stop_intake()
+        deadline = time.monotonic() + _DRAIN_S
+        try:
+            self._resume()
+            while (link.inbox or (link.outbox and link.connected)) and time.monotonic() < deadline:
+                if link.inbox and not link.outbox.full:
+                    self._fuse(link.inbox.take(BATCH_MESSAGES, BATCH_BYTES))
+                link.turn(0.0 if link.inbox and not link.outbox.full else 0.05)
+            delivered = link.delivered
+            link.close()
+            self.shard.save(delivered=delivered, deadline=time.monotonic() + _SAVE_S)
+        except StoreUnavailable as error:
+            log.error("Stopping without a last commit. The broker keeps what was not acknowledged. %s", error)
+
+    def problems(self) -> list[str]:
+        stalled = self.shard.ledger.problem
+        return self.link.problems() + ([f"Store {stalled}"] if stalled else [])
+
+    def report(self) -> Report:
+        link, traffic = self.link, self.link.traffic
+        report = Report.sum([self.shard.report(), self.intake.report()])
+        report.add_histogram(("latency_seconds",), self._latency)
+        report.values |= {
+            ("mqtt_connected",): link.connected,
+            ("mqtt_connections_total",): traffic.connections,
+            ("mqtt_published_total",): traffic.published,
+            ("queue_messages", "inbox"): len(link.inbox),
+            ("queue_messages", "outbox"): len(link.outbox) + len(link.outbox.refused),
+            ("store_bytes",): self._store.database.size(),
+            ("store_writable",): self.shard.ledger.problem is None,
+        }
+        for reason in FAULTS:
+            report.add(("mqtt_faults_total", reason), traffic.faults[reason])
+        for reason in ("too_large", "qos0_overflow"):
+            report.add(("mqtt_dropped_total", reason), traffic.dropped[reason])
+        return report
+
+    def _may_fuse(self) -> bool:
+        inbox, outbox = self.link.inbox, self.link.outbox
+        if not inbox.topics or outbox.full:
+            return False
+        return len(outbox.waiting) < OUTBOX_AHEAD or inbox.full
+
+    def _fuse(self, batch: Batch) -> None:
+        messages = batch.messages
+        decoded = self.intake.decode(messages)
+        results = self.shard.process(decoded.readings)
+        replies = self.intake.replies(messages, decoded, results)
+        self._held = batch, replies
+        self.link.complete(batch, self.shard.commit(self.intake.notes(decoded)) + replies)
+        self._held = None
+        self._latency.observe(max(time.time_ns() - messages.received[0], 0) / 1e9, len(messages.topics))
+
+    def _work(self, has_room: bool) -> None:
+        link = self.link
+        self._note_subscriptions()
+        self.intake.warn_of_silence(link.listening_since_ns)
+        behind = len(link.inbox) > BATCH_MESSAGES
+        outlet = Outlet(link.listening_since_ns, has_room and not link.outbox.full, link.delivered, behind)
+        link.outbox.extend(self.shard.work(outlet))
+        link.flush()
+
+    def _stall(self, error: StoreUnavailable) -> None:
+        self._retry_at = time.monotonic() + _STORE_RETRY_S
+        self.shard.ledger.problem = str(error)
+        self._throttle.log(
+            "store", lambda: f"Nothing is acknowledged until the store works again. {error}", logging.ERROR
+        )
+
+    def _resume(self) -> None:
+        failed = self.shard.ledger.problem is not None
+        messages = self.shard.commit()
+        self.shard.ledger.problem = self._retry_at = None
+        if self._held is None:
+            self.link.outbox.extend(messages)
+        else:
+            (batch, replies), self._held = self._held, None
+            self.link.complete(batch, messages + replies)
+        if failed:
+            self.link.listening_since_ns = None
+            self._throttle.log("resumed", lambda: "The store works again.", logging.INFO)
+
+    def _note_subscriptions(self) -> None:
+        """The session outlives the process, so the next one must know which subscriptions to end."""
+        held = sorted({*self.link.subscriptions, *self.link.obsolete})
+        if held != self._subscriptions_noted:
+            self._subscriptions_noted = held
+            self.shard.ledger.change.notes[f"subscriptions/{self.link.config.client_id}"] = held

@@ -1,0 +1,50 @@
+"""The daemon as a process: its log and its signals."""
+
+import logging
+import signal
+from functools import partial
+from pathlib import Path
+
+from kalmq.config.loader import load_config
+from kalmq.daemon.logs import configure_logging
+
+log = logging.getLogger(__name__)
+
+
+def serve(path: Path) -> int:
+    """Run until SIGTERM or SIGINT, reloading on SIGHUP. Returns the exit code. Raises `ConfigError`."""
+    load = partial(load_config, path)
+    daemon: Daemon | None = None
+    reload_at_start = False
+
+    def stop(number: int, frame: object) -> None:
+        if daemon is not None:
+            daemon.stop()
+        if daemon is None or not daemon.running:
+            # Nothing is acknowledged yet, and a compile could take a minute.
+            raise SystemExit(0)
+
+    def reload(number: int = 0, frame: object = None) -> None:
+        nonlocal reload_at_start
+        reload_at_start = daemon is None
+        if daemon is not None:
+            daemon.reload(load, lambda config: configure_logging(config.log))
+
+    signal.signal(signal.SIGTERM, stop)
+    signal.signal(signal.SIGINT, stop)
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, reload)
+    config = load()
+    configure_logging(config.log)
+    # Importing takes a second, during which a signal must already be handled.
+    from kalmq.daemon.daemon import Daemon
+
+    try:
+        daemon = Daemon(config)
+        if reload_at_start:
+            reload()
+        daemon.run()
+    except OSError as error:
+        log.error("%s%s", f"{error.filename}: " if error.filename else "", error.strerror or error)
+        return 1
+    return 0

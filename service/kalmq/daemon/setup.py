@@ -1,0 +1,30 @@
+"""A configuration made ready to run: checked in full, and on request compiled."""
+
+from collections.abc import Mapping
+
+from kalmq.config.schema import Config
+from kalmq.daemon.environment import check_environment
+from kalmq.daemon.intake import Intake
+from kalmq.daemon.lane import Lane
+from kalmq.models.resolve import resolve
+
+
+class Setup:
+    """Making one raises `ConfigError`. It touches nothing that runs, so a reload can do it on the side."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.specs = resolve(config)
+        self.intake = Intake(config, self.specs)
+        check_environment(config)
+        self.token = config.http.read_token()
+
+    def lanes(self, running: Mapping[str, Lane]) -> dict[str, Lane]:
+        """A lane for each filter: the running one if nothing about it has changed, else an empty one."""
+        limits = self.config.limits
+        same = {
+            name: lane
+            for name, lane in running.items()
+            if (lane.spec, lane.limits) == (self.specs.get(name), limits)
+        }
+        return {name: same.get(name) or Lane(spec, limits) for name, spec in self.specs.items()}
