@@ -8,12 +8,16 @@ from typing import Annotated
 
 import typer
 
+from kalmq.cli.analyze import analyze
 from kalmq.cli.check import check
 from kalmq.cli.demo import demo
 from kalmq.cli.device import device
 from kalmq.cli.record import record
 from kalmq.cli.run import run
+from kalmq.cli.init import init
+from kalmq.cli.replay import replay
 from kalmq.cli.simulate import simulate
+from kalmq.cli.tune import tune
 from kalmq.config.errors import ConfigError
 
 app = typer.Typer(
@@ -28,7 +32,11 @@ app.command()(demo)
 app.command()(run)
 app.command()(record)
 app.add_typer(device, name="device")
+app.command()(init)
 app.command()(check)
+app.command()(replay)
+app.command()(tune)
+app.command()(analyze)
 app.command()(simulate)
 
 

@@ -1,0 +1,1 @@
+"""What a filter will achieve, worked out from its equations."""

@@ -1,0 +1,72 @@
+"""The end of each device's readings, which the fit never sees, and how a filter does on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmq.config.service import LimitsConfig
+from kalmq.engine.batch import Outcome, Readings
+from kalmq.engine.engine import Engine
+from kalmq.models.spec import FilterSpec
+from kalmq.offline.fields import device_index
+from kalmq.offline.tables import finite
+from kalmq.offline.tune.likelihood import score
+from kalmq.offline.tune.problem import rank
+
+HELD_OUT = 0.2
+
+
+@dataclass(frozen=True, slots=True)
+class FieldScore:
+    sensor: str
+    field: str
+    count: int
+    error: float
+    """The median size of the reading minus its prediction."""
+    nis_mean: float | None
+    """The field's mean squared normalised innovation, over readings that passed the gate."""
+    gated: float
+    """The share of readings that the gate rejected."""
+    autocorrelation: float | None
+    """At lag 1."""
+
+
+@dataclass(frozen=True, slots=True)
+class Score:
+    log_likelihood: float | None
+    """Per reading."""
+    fields: list[FieldScore]
+
+
+def held_out(readings: Readings) -> NDArray[np.bool_]:
+    """For readings that come device by device, in time order."""
+    _, device = device_index(readings)
+    return np.asarray(rank(device) >= (1 - HELD_OUT) * np.bincount(device)[device])
+
+
+def assess(spec: FilterSpec, limits: LimitsConfig, readings: Readings, held: NDArray[np.bool_]) -> Score:
+    """Filter all the readings, and score the held-out ones."""
+    result = Engine(spec, limits, details=True).process(readings)
+    details = result.details
+    assert details is not None
+    _, device = device_index(readings)
+    fields = []
+    for index, sensor in enumerate(spec.sensors):
+        for column, name in enumerate(sensor.measured):
+            rows = held & (readings.sensor == index) & np.isfinite(details.normalised[:, column])
+            if not rows.any():
+                continue
+            gated = result.outcome[rows] == Outcome.GATED
+            kept = details.normalised[rows, column][~gated]
+            pairs = np.diff(device[rows][~gated]) == 0
+            with np.errstate(all="ignore"):
+                square = (kept**2).sum() / np.float64(len(kept))
+                correlation = (kept[1:] * kept[:-1])[pairs].sum() / np.float64(pairs.sum()) / square
+            error = float(np.median(np.abs(details.innovation[rows, column])))
+            share = float(gated.mean())
+            fields.append(
+                FieldScore(sensor.name, name, len(gated), error, finite(square), share, finite(correlation))
+            )
+    trial = score(np.zeros(0), [(details.normalised[held], details.log_determinant[held])])
+    return Score(-float(trial.cost[trial.scored].mean()) if trial.scored.any() else None, fields)

@@ -1,0 +1,1 @@
+"""How well the verdicts name planted faults, and how well `kalmq tune` recovers noise values."""

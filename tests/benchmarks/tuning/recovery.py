@@ -1,0 +1,93 @@
+"""Tunes from values that are 30 times wrong, on simulated fleets and on real recordings."""
+
+import itertools
+import json
+import re
+import resource
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from kalmq.engine.batch import Readings
+from kalmq.offline.tune.fit import Tuner
+from tests.benchmarks.accuracy import recordings
+from tests.benchmarks.accuracy.scoring import CONFIGS, LEAST_COVERAGE, errors, rmse
+from tests.benchmarks.tuning.fleets import Fleet
+
+WRONG = 30.0
+# A plain EKF that is given the starting position, with noise values chosen by trial against the truth.
+BASELINES = {"uwb-outdoor": (0.848 + 0.626 + 0.348 + 0.303) / 4, "uwb-indoor": 0.078}
+
+
+def wrong_starts(fleet: Fleet) -> Iterator[dict[str, float]]:
+    """Every mix of too large and too small."""
+    for factors in itertools.product((WRONG, 1 / WRONG), repeat=len(fleet.truth)):
+        yield dict(zip(fleet.truth, factors, strict=True))
+
+
+def worst_error(fleet: Fleet, readings: Readings, start: dict[str, float]) -> float:
+    """The largest relative error among the tuned values."""
+    tuner = Tuner(fleet.text(**start))
+    (name,) = tuner.specs
+    (report,) = tuner.tune({name: readings}).filters
+    found = [setting.after for setting in report.settings]
+    return float(np.abs(np.array(found) / list(fleet.truth.values()) - 1).max())
+
+
+def kalmq(*arguments: object) -> tuple[str, float]:
+    """The command's output, and the CPU seconds that it took."""
+
+    def used() -> float:
+        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return usage.ru_utime + usage.ru_stime
+
+    before = used()
+    done = subprocess.run(
+        [sys.executable, "-m", "kalmq", *map(str, arguments)], capture_output=True, text=True
+    )
+    if done.returncode:
+        raise RuntimeError(f"kalmq {arguments[0]} failed:\n{done.stderr}")
+    return done.stdout, used() - before
+
+
+def replays_per_tune(fleet: Fleet, readings: int) -> tuple[float, float]:
+    """CPU seconds of `kalmq tune` from a wrong start, and of `kalmq replay`, on one recording."""
+    devices = 20
+    with tempfile.TemporaryDirectory() as folder:
+        right, wrong, recording = (Path(folder, name) for name in ("right.yaml", "wrong.yaml", "in.jsonl"))
+        right.write_text(fleet.text())
+        wrong.write_text(
+            fleet.text(**{name: WRONG if name not in fleet.process else 1 / WRONG for name in fleet.truth})
+        )
+        duration = readings / devices / len(fleet.rates)
+        recording.write_text(kalmq("simulate", right, "--devices", devices, "--duration", duration)[0])
+        kalmq("replay", right, recording)
+        replays = [kalmq("replay", right, recording)[1] for _ in range(3)]
+        return kalmq("tune", wrong, recording)[1], float(np.median(replays))
+
+
+def tuned_error(data: Path, name: str, process: float, sensor: float) -> float:
+    """The mean error of a set's runs, each tuned on its own from the usual values times a factor."""
+
+    def scale(match: re.Match[str]) -> str:
+        return f"{match[1]}: {float(match[2]) * (sensor if match[1] == 'std' else process):.3g}"
+
+    text = re.sub(r"\b(noise|heading_noise|std): ([\d.]+)", scale, (CONFIGS / f"{name}.yaml").read_text())
+    outdoor = (recordings.uwb_outdoor(data, run) for run in recordings.UWB_RUNS)
+    found = []
+    for messages, truth in outdoor if name == "uwb-outdoor" else [recordings.uwb_indoor(data)]:
+        with tempfile.TemporaryDirectory() as folder:
+            config, recording = Path(folder, "kalmq.yaml"), Path(folder, "in.jsonl")
+            config.write_text(text)
+            lines = (json.dumps({"topic": message.topic, "payload": message.payload}) for message in messages)
+            recording.write_text("\n".join(lines) + "\n")
+            kalmq("tune", config, recording, "-o", config)
+            estimates = [json.loads(line) for line in kalmq("replay", config, recording)[0].splitlines()]
+        found.append(
+            rmse(errors(estimates, truth)) if len(estimates) >= LEAST_COVERAGE * len(messages) else np.inf
+        )
+    return float(np.mean(found))
