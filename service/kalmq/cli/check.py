@@ -11,20 +11,15 @@ log = logging.getLogger(__name__)
 
 def check(config: Annotated[Path, typer.Argument(help="The configuration file.")]) -> None:
     """Validate a configuration and compile its models. A fault gives its file, line and remedy."""
-    from kalmq.config.errors import SettingError
     from kalmq.config.loader import load_config
+    from kalmq.daemon.environment import check_environment
     from kalmq.models.resolve import resolve
     from kalmq.payloads.decoder import Decoder
-    from kalmq.transport.dial import check_files
 
     settings = load_config(config)
     specs = resolve(settings)
     decoder = Decoder(settings, specs)
-    try:
-        check_files(settings.mqtt)
-        settings.http.read_token()
-    except SettingError as error:
-        raise settings.source.error(error.location, error.message) from None
+    check_environment(settings)
 
     # These are slow to load, and most faults have shown by now.
     from kalmq.engine.engine import Engine
