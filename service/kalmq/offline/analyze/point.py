@@ -48,6 +48,12 @@ def generic_point(spec: FilterSpec, system: System, random: np.random.Generator)
     spread = np.sqrt(np.where(np.isfinite(np.diag(P)), np.diag(P), 1.0))
     offset = np.round(random.uniform(0.5, 1.5, len(mean)), 1)
     x = np.where(np.isfinite(mean), mean + offset * np.minimum(spread, 1.0) * (mean == 0), offset)
+    # A table column named like a state holds anchors, and a device is usually among its anchors.
+    table = [row for own in spec.sensors if own.config.table for row in own.config.table.rows.values()]
+    for index, name in enumerate(spec.states):
+        anchors = [row[name] for row in table if name in row]
+        if anchors and np.isnan(mean[index]):
+            x[index] = np.mean(anchors) + 0.1 * offset[index] * (np.ptp(anchors) or 10)
     u = np.round(random.uniform(0.5, 1.5, len(spec.inputs)), 1)
     return Point(x, u, [generic_rows(sensor, random) for sensor in spec.sensors])
 
@@ -93,15 +99,26 @@ def moved_to(spec: FilterSpec, point: Point, given: Mapping[str, Sequence[float]
 
 def describe_point(spec: FilterSpec, system: System, point: Point) -> dict[str, list[float]]:
     """The values that the results depend on, under the names that `moved_to` takes."""
-    values: dict[str, list[float]] = {}
-    if not system.linear:
-        pairs = zip(spec.states + spec.inputs, [*point.x.tolist(), *point.u.tolist()], strict=True)
-        values = {name: [value] for name, value in pairs}
+    pairs = zip(spec.states + spec.inputs, [*point.x.tolist(), *point.u.tolist()], strict=True)
+    values = {name: [value] for name, value in pairs}
     for sensor, rows in zip(spec.sensors, point.rows, strict=True):
         for column, sent in zip(sensor.columns, rows.T.tolist(), strict=False):
             if column.kind == "msg" and np.isfinite(sent).all():
                 values[f"msg.{column.name}"] = sent[:1] if len(set(sent)) == 1 else sent
-    return values
+
+    def matrices(at: Point) -> Matrix:
+        parts = [*system.dynamics(at.x, at.u)[1:], _output_jacobian(spec, system, at)]
+        for index, rows in enumerate(at.rows):
+            if spec.sensors[index].measured:
+                view = _view(spec, system, index, at, rows[0], 1.0)
+                parts += [view.H, view.R]
+        return np.concatenate([part.ravel() for part in parts])
+
+    def matters(name: str) -> bool:
+        moved = moved_to(spec, point, {name: [1.37 * values[name][0] + 0.21]})
+        return not np.allclose(matrices(moved), matrices(point), rtol=1e-4, atol=0, equal_nan=True)
+
+    return {name: own for name, own in values.items() if matters(name)}
 
 
 def linearise(spec: FilterSpec, system: System, point: Point, intervals: Mapping[str, float]) -> LinearModel:

@@ -51,7 +51,7 @@ def _sections(analysis: Analysis) -> Iterator[str]:
     for sensor in analysis.model.sensors:
         if sensor.name in analysis.innovations:
             model = analysis.innovations[sensor.name]
-            yield f"\nInnovations model of {sensor.name} alone, one reading every {duration(model.interval)}\n"
+            yield f"\nInnovations model of {sensor.name} alone, read every {duration(model.interval)}\n"
             yield from _innovations(model, sensor.fields)
     for comparison in analysis.comparisons:
         yield from _comparison(comparison)

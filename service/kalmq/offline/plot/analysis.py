@@ -60,7 +60,7 @@ def _settling(steady: SteadyState, names: tuple[str, ...], axes: Axes) -> None:
     if len(values):
         axes.set_ylim(values.min() / 1.5, values.max() * 2)
     axes.set(title="std after a reading, from the start (dots: settled)", xlabel="time (s)")
-    axes.legend(ncols=2)
+    axes.legend(ncols=3, loc="upper right")
 
 
 def _sawtooth(steady: SteadyState, names: tuple[str, ...], axes: Axes) -> None:
@@ -74,7 +74,9 @@ def _sawtooth(steady: SteadyState, names: tuple[str, ...], axes: Axes) -> None:
     axes.set(title="std in the steady state, between readings", xlabel="time (s)")
     if bounded:
         log_axis(axes, "y")
-        axes.legend(ncols=2)
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high * (high / low) ** 0.15)
+        axes.legend(ncols=_MOST_STATES, loc="upper right")
     else:
         axes.text(
             0.5, 0.5, "no state settles at a fixed std", ha="center", color=FAINT, transform=axes.transAxes
@@ -114,5 +116,6 @@ def _measured(comparison: Comparison, axes: Axes) -> None:
 def _spectrum_axes(axes: Axes, title: str) -> None:
     log_axis(axes, "x")
     log_axis(axes, "y")
+    axes.tick_params(axis="y", which="minor", left=False)
     axes.set(title=title, xlabel="frequency (Hz)", ylabel="units² per Hz")
     axes.legend()

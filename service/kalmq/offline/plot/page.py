@@ -64,7 +64,7 @@ def log_axis(axes: Axes, which: str) -> None:
     """With plain numbers as labels."""
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set_major_formatter("{x:g}")
+    axis.set_major_formatter(lambda value, _: f"{value:.4g}".replace("e+0", "e").replace("e-0", "e-"))
 
     def minor(value: float, _: float) -> str:
         low, high = axis.get_view_interval()

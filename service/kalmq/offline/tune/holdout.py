@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmq.config.service import LimitsConfig
+from kalmq.diagnostics.evidence import LAGS
 from kalmq.engine.batch import Outcome, Readings
 from kalmq.engine.engine import Engine
 from kalmq.models.spec import FilterSpec
 from kalmq.offline.fields import device_index
-from kalmq.offline.tables import finite
-from kalmq.offline.tune.likelihood import score
+from kalmq.offline.tune.likelihood import Array, score
 from kalmq.offline.tune.problem import rank
 
 HELD_OUT = 0.2
@@ -29,7 +29,7 @@ class FieldScore:
     gated: float
     """The share of readings that the gate rejected."""
     autocorrelation: float | None
-    """At lag 1."""
+    """The strongest of the first `LAGS` lags."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,14 +59,24 @@ def assess(spec: FilterSpec, limits: LimitsConfig, readings: Readings, held: NDA
                 continue
             gated = result.outcome[rows] == Outcome.GATED
             kept = details.normalised[rows, column][~gated]
-            pairs = np.diff(device[rows][~gated]) == 0
-            with np.errstate(all="ignore"):
-                square = (kept**2).sum() / np.float64(len(kept))
-                correlation = (kept[1:] * kept[:-1])[pairs].sum() / np.float64(pairs.sum()) / square
-            error = float(np.median(np.abs(details.innovation[rows, column])))
-            share = float(gated.mean())
             fields.append(
-                FieldScore(sensor.name, name, len(gated), error, finite(square), share, finite(correlation))
+                FieldScore(
+                    sensor=sensor.name,
+                    field=name,
+                    count=len(gated),
+                    error=float(np.median(np.abs(details.innovation[rows, column]))),
+                    nis_mean=float((kept**2).mean()) if len(kept) else None,
+                    gated=float(gated.mean()),
+                    autocorrelation=_strongest_correlation(kept, device[rows][~gated]),
+                )
             )
     trial = score(np.zeros(0), [(details.normalised[held], details.log_determinant[held])])
     return Score(-float(trial.cost[trial.scored].mean()) if trial.scored.any() else None, fields)
+
+
+def _strongest_correlation(values: Array, device: NDArray[np.intp]) -> float | None:
+    """Beyond lag 1 too: a sensor that takes anchors in turn repeats its error only after a round."""
+    if len(values) < 3 * LAGS or not values.any():
+        return None
+    sums = [values[lag:] @ (values[:-lag] * (device[lag:] == device[:-lag])) for lag in range(1, LAGS + 1)]
+    return float(max(sums, key=abs) / (values @ values))
