@@ -12,10 +12,10 @@ from kalmq.cli.analyze import analyze
 from kalmq.cli.check import check
 from kalmq.cli.demo import demo
 from kalmq.cli.device import device
-from kalmq.cli.record import record
-from kalmq.cli.run import run
 from kalmq.cli.init import init
+from kalmq.cli.record import record
 from kalmq.cli.replay import replay
+from kalmq.cli.run import run
 from kalmq.cli.simulate import simulate
 from kalmq.cli.tune import tune
 from kalmq.config.errors import ConfigError

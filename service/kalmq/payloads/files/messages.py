@@ -37,6 +37,7 @@ class MessageFile:
         readers: Sequence[SensorReader] = (),
         limits: LimitsConfig | None = None,
         *,
+        default_topic: str | None = None,
         progress: bool = True,
     ) -> None:
         """The sensors' readers, if there are any, help to recognise topics and columns."""
@@ -47,6 +48,7 @@ class MessageFile:
         self._readers = readers
         self._longest = _ESCAPED_GROWTH * (limits or LimitsConfig()).payload_bytes + (1 << 17)
         self._progress = progress
+        self._default_topic = default_topic
 
     def __iter__(self) -> Iterator[logs.Numbered]:
         source = read_lines(
@@ -112,8 +114,8 @@ class MessageFile:
         if self._options.topic:
             return TopicTemplate(self._options.topic, given=True)
         topics = sorted({reader.pattern.text for reader in self._readers})
-        if len(topics) == 1:
-            return TopicTemplate(topics[0], given=False)
+        if self._default_topic or len(topics) == 1:
+            return TopicTemplate(self._default_topic or topics[0], given=False)
         listening = f" The sensors listen to: {', '.join(topics)}" if topics else ""
         raise FileError(f"{self.problems.name}: the file has no topics. Give one with --topic.{listening}")
 
