@@ -6,7 +6,7 @@ import itertools
 import pytest
 
 from tests.support.brokers import Mosquitto, any_broker
-from tests.support.daemon import DaemonProcess
+from tests.support.daemon import DaemonProcess, DaemonThread
 from tests.support.needs import require_program
 
 
@@ -32,13 +32,17 @@ def mosquitto(tmp_path):
 
 @pytest.fixture
 def run_daemon(tmp_path):
-    """Starts `kalmq run` against a broker or a URL, and by default waits until it is ready."""
+    """Starts `kalmq run` against a broker or a URL, and by default waits until it is ready.
+
+    With `thread=True` the daemon runs inside the test's process, which is much quicker.
+    """
     numbers = itertools.count()
     with contextlib.ExitStack() as stack:
 
-        def start(broker, config, *, wait=True, **options):
+        def start(broker, config, *, wait=True, thread=False, **options):
             url = getattr(broker, "url", broker)
-            daemon = DaemonProcess(tmp_path / f"daemon{next(numbers)}", url, config, **options)
+            kind = DaemonThread if thread else DaemonProcess
+            daemon = kind(tmp_path / f"daemon{next(numbers)}", url, config, **options)
             stack.callback(daemon.kill)
             return daemon.start(wait=wait)
 

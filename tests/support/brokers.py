@@ -62,6 +62,10 @@ class Server:
                 self.process.kill()
             self.process = None
 
+    def restart(self) -> None:
+        self.stop()
+        self.start()
+
     def log(self) -> str:
         return (self.directory / "broker.log").read_text(errors="replace")
 
@@ -107,7 +111,7 @@ def docker_answers() -> bool:
 
 @contextlib.contextmanager
 def any_broker(directory: Path) -> Iterator[Address]:
-    """Mosquitto in a container if a Docker engine answers, else an installed one, else the embedded broker."""
+    """Mosquitto in a container if a Docker engine answers, else an installed one, else the embedded one."""
     if docker_answers():
         from testcontainers.community.mqtt import MosquittoContainer
 

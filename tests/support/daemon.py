@@ -1,17 +1,18 @@
-"""`kalmq run` as a child process."""
+"""The daemon under test: `kalmq run` as a child process, or the same on a thread."""
 
 import http.client
 import json
 import signal
 import subprocess
 import sys
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from kalmq.config.loader import parse_yaml
+from kalmq.config.loader import load_config, parse_yaml
 from tests.support.needs import free_port, wait_until
 
 COMPILE_TIMEOUT_S = 600.0
@@ -113,3 +114,36 @@ class DaemonProcess:
 
     def __exit__(self, *exception: object) -> None:
         self.kill()
+
+
+class DaemonThread(DaemonProcess):
+    """Saves the cost of starting an interpreter. Its log is in pytest's `caplog`."""
+
+    daemon = None
+
+    def start(self, *, wait: bool = True) -> Self:
+        from kalmq.daemon.daemon import Daemon
+
+        self.daemon = Daemon(load_config(self.config_path))
+        self._thread = threading.Thread(target=self.daemon.run, daemon=True)
+        self._thread.start()
+        if wait:
+            self.wait_ready(COMPILE_TIMEOUT_S)
+        return self
+
+    def wait_ready(self, timeout: float = 60.0) -> None:
+        wait_until(lambda: self.daemon.ready.is_set() or not self._thread.is_alive(), timeout, "readiness")
+        assert self._thread.is_alive()
+
+    def reload(self) -> None:
+        self.daemon.reload(lambda: load_config(self.config_path))
+
+    def stop(self) -> int:
+        self.kill()
+        return 0
+
+    def kill(self) -> None:
+        if self.daemon:
+            self.daemon.stop()
+            self._thread.join(60)
+            assert not self._thread.is_alive()

@@ -73,7 +73,7 @@ class HealthTable:
         return evidence, judge(evidence, self._spec, now, self.verdicts(devices), listening_since_ns=since)
 
     def renew(self, devices: list[str]) -> tuple[list[str], list[Publication]]:
-        """Judge these devices for good. Returns those whose verdicts changed, and the messages that say so."""
+        """Replace the standing verdicts. Returns the devices that changed, and the messages that say so."""
         evidence, verdicts = self.judge(devices)
         rows, table = self._find(devices), self._table
         changed = np.flatnonzero((table["verdict"][rows] != verdicts.verdict).any(axis=1)).tolist()

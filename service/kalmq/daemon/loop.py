@@ -35,7 +35,12 @@ class Loop:
         config = setup.config
         self.intake: Intake = setup.intake
         self.shard = Shard(store, config, setup.lanes({}))
-        self.intake.decoder.restore_state(store.note(DECODER_NOTE, {}))
+        try:
+            self.intake.decoder.restore_state(store.note(DECODER_NOTE, {}))
+        except ValueError:
+            log.warning(
+                "The stored Sparkplug births cannot be read. Aliases are unknown until the next births."
+            )
         self._store = store
         self._subscriptions_noted: list[str] = store.note(f"subscriptions/{config.mqtt.client_id}", [])
         self.link = Link(config.mqtt, config.limits, self.intake.subscriptions, self._subscriptions_noted)
@@ -81,7 +86,7 @@ class Loop:
         return True
 
     def finish(self) -> None:
-        """Fuse and publish what is at hand and save, each for a few seconds at most. The rest is safe anyway."""
+        """Fuse and publish what is at hand, then save: each for a few seconds at most."""
         link = self.link
         link.stop_intake()
         deadline = time.monotonic() + _DRAIN_S

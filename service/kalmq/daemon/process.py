@@ -4,9 +4,13 @@ import logging
 import signal
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from kalmq.config.loader import load_config
 from kalmq.daemon.logs import configure_logging
+
+if TYPE_CHECKING:
+    from kalmq.daemon.daemon import Daemon
 
 log = logging.getLogger(__name__)
 
@@ -37,10 +41,10 @@ def serve(path: Path) -> int:
     config = load()
     configure_logging(config.log)
     # Importing takes a second, during which a signal must already be handled.
-    from kalmq.daemon.daemon import Daemon
+    from kalmq.daemon import daemon as implementation
 
     try:
-        daemon = Daemon(config)
+        daemon = implementation.Daemon(config)
         if reload_at_start:
             reload()
         daemon.run()

@@ -89,8 +89,8 @@ class _Recovery:
         for lane in self.lanes.values():
             snapshots = self.store.snapshots(lane.layout, self.partitions)
             while chunk := list(islice(snapshots, _CHUNK)):
-                for layout in {snapshot.layout for snapshot in chunk} - self.found.incompatible:
-                    self._restore(lane, self.layouts[layout], [s for s in chunk if s.layout == layout])
+                for key in {snapshot.layout for snapshot in chunk} - self.found.incompatible:
+                    self._restore(lane, self.layouts[key], [s for s in chunk if s.layout == key])
         for writer in self.writers:
             for entry in self.store.journal(writer.epoch):
                 if (layout := self.layouts[entry.layout]).filter in self.lanes:

@@ -147,7 +147,7 @@ class Shard:
         return messages
 
     def save(self, *, delivered: bool, deadline: float = float("inf")) -> None:
-        """Write every snapshot that lags and empty the journal, or as much as fits before a monotonic time."""
+        """Write every snapshot that lags and empty the journal, or do what fits before a monotonic time."""
         self._note_delivery(delivered)
         if self._saving.running:
             self._drive(self._saving, deadline)

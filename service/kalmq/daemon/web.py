@@ -80,7 +80,7 @@ class WebServer(socketserver.ThreadingTCPServer):
             return _error(503, "The daemon is starting, or its loop does not answer.")
         except Exception as error:
             fault = repr(error)
-            self._throttle.log(type(error), lambda: f"A request failed: {fault}", logging.ERROR)
+            self._throttle.log(type(error).__name__, lambda: f"A request failed: {fault}", logging.ERROR)
             return _error(500, "The request failed. The log says why.")
 
     def verify_request(self, request: Any, client_address: Any) -> bool:

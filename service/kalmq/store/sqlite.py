@@ -71,7 +71,9 @@ class Sqlite:
 
     def query(self, sql: str, parameters: Sequence[Any] = ()) -> Iterator[tuple[Any, ...]]:
         try:
-            yield from self._connection.execute(sql, parameters)
+            # `yield from` would close the cursor of an abandoned query, perhaps after its connection.
+            for row in self._connection.execute(sql, parameters):  # noqa: UP028
+                yield row
         except sqlite3.Error as error:
             raise self._translate(error) from None
 

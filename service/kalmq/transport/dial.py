@@ -97,7 +97,7 @@ def describe(error: BaseException, config: MqttConfig) -> Fault:
         return Fault("timeout", "it does not answer. Check mqtt.url and the network.")
     cause = (getattr(error, "strerror", None) or str(error)).rstrip(".")
     if isinstance(error, ConnectionResetError | ConnectionAbortedError | BrokenPipeError):
-        wants = "a client certificate (mqtt.tls.cert_file)" if config.address.secure else "TLS or WebSockets"
+        wants = "mqtt.tls.cert_file, or no TLS on this port" if config.address.secure else "TLS or WebSockets"
         return Fault("tls" if config.address.secure else "refused", f"{cause}. It may want {wants}.")
     return Fault("unreachable", f"{cause}. Check that the broker runs, and mqtt.url.")
 

@@ -19,7 +19,6 @@ from kalmq.transport.throttle import Throttle, quote
 from kalmq.transport.wire import BufferedClient
 
 _UPKEEP_S = 0.1
-_CONNACK_S = 10.0
 _STRIKES = 3
 _BLOCKS_PER_TURN = 4
 
@@ -230,7 +229,7 @@ class Link:
         if (connection := self._connection) is None:
             return
         if not connection.accepted:
-            if now > connection.opened + min(_CONNACK_S, 2 * self.config.keepalive):
+            if now > connection.opened + self._redial.patience_s:
                 self._lose(connection, TimeoutError())
             return
         if not self._announced:

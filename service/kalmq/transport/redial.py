@@ -10,6 +10,8 @@ from kalmq.transport.dial import Fault, describe
 from kalmq.transport.throttle import Throttle
 
 SHORT_LIFE_S = 30.0
+_PROBE_S = 2.0
+_CONNACK_S = 10.0
 _FIRST_DELAY_S = 0.1
 _LONGEST_DELAY_S = 10.0
 
@@ -18,7 +20,8 @@ class Redial:
     """Every attempt starts with MQTT 5 again, so that one bad moment cannot pin the older protocol."""
 
     def __init__(self, config: MqttConfig, traffic: Traffic, throttle: Throttle) -> None:
-        self.version5 = config.protocol != "3.1.1"
+        self._first_choice = config.protocol != "3.1.1" and config.address.scheme != "embedded"
+        self.version5 = self._first_choice
         self.due = 0.0
         """The monotonic time of the next attempt."""
         self.trusted_from = 0.0
@@ -31,6 +34,12 @@ class Redial:
         self._delay = _FIRST_DELAY_S
         self._failures = 0
 
+    @property
+    def patience_s(self) -> float:
+        """How long to wait for a CONNACK. An older broker may misread MQTT 5, and wait for more bytes."""
+        probing = self.version5 and self._config.protocol == "auto" and not self._failures
+        return _PROBE_S if probing else min(_CONNACK_S, 2 * self._config.keepalive)
+
     def unreachable(self, error: BaseException) -> None:
         """No socket could be opened."""
         if not self._failures:
@@ -42,7 +51,9 @@ class Redial:
     def rejected(self, connection: Connection, error: OSError | None) -> None:
         """The socket was open, but the broker did not accept the session."""
         may_step_down = connection.version5 and self._config.protocol == "auto"
-        if may_step_down and connection.wrong_version:
+        if may_step_down and (
+            connection.wrong_version or (isinstance(error, TimeoutError) and not self._failures)
+        ):
             self.version5 = False
             return
         self._failures += 1
@@ -74,6 +85,6 @@ class Redial:
         self.problem = fault.text
         text = f"{verb} {self._config.address}: {fault.text}"
         self._throttle.log((verb, fault.reason), lambda: text, logging.ERROR)
-        self.version5 = self._config.protocol != "3.1.1"
+        self.version5 = self._first_choice
         self.due = time.monotonic() + self._delay * random.uniform(0.75, 1.0)
         self._delay = min(2 * self._delay, _LONGEST_DELAY_S)
