@@ -1,0 +1,99 @@
+"""dx/dt = f(x, u), dP/dt = A P + P Aᵀ + Q and dF/dt = A F, by Dormand and Prince's embedded 5(4) pair."""
+
+import math
+
+import numpy as np
+
+from kalmq.estimators.algebra import copy, multiply
+from kalmq.estimators.native import Floats, after, kernel
+from kalmq.estimators.work import DYNAMICS, Work, evaluate
+
+_TOLERANCE = 1e-8
+
+_WEIGHTS = np.array(
+    [
+        [1 / 5, 0, 0, 0, 0, 0],
+        [3 / 40, 9 / 40, 0, 0, 0, 0],
+        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    ]
+)
+_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+
+
+def scratch_size(n: int) -> int:
+    return 9 * (n + 2 * n * n)
+
+
+@kernel
+def _slope(w: Work, y: Floats, out: Floats, track: bool) -> None:
+    """The time derivative of y = (x, P, F)."""
+    n = w.n
+    evaluate(w, DYNAMICS, y, w.dynamics)
+    A, Q, dP = after(w.dynamics, n), after(w.dynamics, n + n * n), after(out, n)
+    multiply(A, after(y, n), dP, n)
+    for i in range(n):
+        out[i] = w.dynamics[i]
+        for j in range(i + 1):
+            dP[i * n + j] = dP[j * n + i] = dP[i * n + j] + dP[j * n + i] + Q[i * n + j]
+    if track:
+        multiply(A, after(y, n + n * n), after(out, n + n * n), n)
+
+
+@kernel
+def _error(n: int, y: Floats, trial: Floats, slopes: Floats, size: int, h: float) -> float:
+    """The largest error in a mean or a variance, as a multiple of what is tolerated.
+
+    Each state is judged on its own scale, so neither units nor a far-away origin matter.
+    """
+    worst = 0.0
+    for i in range(n):
+        at = n + i * n + i
+        in_mean = in_variance = 0.0
+        for stage in range(7):
+            in_mean += _ERROR[stage] * slopes[stage * size + i]
+            in_variance += _ERROR[stage] * slopes[stage * size + at]
+        if not math.isfinite(in_mean + in_variance):
+            return math.inf
+        std, moved = math.sqrt(abs(y[at])), abs(trial[i] - y[i])
+        scale = moved + min(abs(y[i]), moved + std) + 1e-3 * std + 1e-7 * abs(y[i])
+        if scale > 0.0:
+            worst = max(worst, abs(h * in_mean) / scale)
+        if y[at] > 0.0:
+            worst = max(worst, abs(h * in_variance) / max(y[at], trial[at]))
+    return worst / _TOLERANCE
+
+
+@kernel
+def integrate(w: Work, x: Floats, P: Floats, seconds: float, track: bool, attempts: int) -> float:
+    """Predict x, P and, with `track`, `w.F`. Returns the seconds left when the attempts ran out."""
+    n = w.n
+    size = n + (2 if track else 1) * n * n
+    y, trial, slopes = w.for_integration, after(w.for_integration, size), after(w.for_integration, 2 * size)
+    copy(x, y, n)
+    copy(P, after(y, n), n * n)
+    copy(w.F, after(y, n + n * n), size - n - n * n)
+    _slope(w, y, slopes, track)
+    left = h = seconds
+    for _ in range(attempts):
+        for stage in range(6):
+            copy(y, trial, size)
+            for earlier in range(stage + 1):
+                weight, slope = h * _WEIGHTS[stage, earlier], after(slopes, earlier * size)
+                for i in range(size):
+                    trial[i] += weight * slope[i]
+            _slope(w, trial, after(slopes, (stage + 1) * size), track)
+        error = _error(n, y, trial, slopes, size, h)
+        if error <= 1.0:
+            y, trial = trial, y
+            left -= h
+            if left <= 0.0:
+                break
+            copy(after(slopes, 6 * size), slopes, size)
+        h = min(left, h * min(5.0, max(0.1, 0.9 * error**-0.2)))
+    copy(y, x, n)
+    copy(after(y, n), P, n * n)
+    copy(after(y, n + n * n), w.F, size - n - n * n)
+    return left

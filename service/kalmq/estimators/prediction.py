@@ -1,0 +1,41 @@
+"""The extended Kalman filter's prediction, for any model and any gap, in bounded work."""
+
+from kalmq.estimators.algebra import identity, wrap_all
+from kalmq.estimators.integration import integrate
+from kalmq.estimators.linear import advance_continuous, advance_discrete
+from kalmq.estimators.native import Floats, kernel
+from kalmq.estimators.work import Work
+
+FULL_EFFORT = 5000
+"""Steps for one prediction of a nonlinear model."""
+LIGHT_EFFORT = 300
+"""The same for one of many: a sigma point, a particle, a trial start."""
+
+_PIECES = 8
+"""What the steps leave of a gap is crossed in this many linearised pieces."""
+
+
+@kernel
+def predict(w: Work, x: Floats, P: Floats, elapsed: float, track: bool, effort: int) -> None:
+    """Advance x and P by `elapsed` seconds, or steps of a discrete model, under the inputs `w.u`.
+
+    With `track`, `w.F` becomes the transition matrix.
+    """
+    if track:
+        identity(w.F, w.n)
+    if elapsed <= 0.0:
+        return
+    if w.discrete:
+        steps = int(elapsed)
+        for _ in range(0 if w.linear else min(steps, effort)):
+            advance_discrete(w, x, P, 1, track)
+            steps -= 1
+        if steps:
+            advance_discrete(w, x, P, steps, track)
+    elif w.linear:
+        advance_continuous(w, x, P, elapsed, track)
+    else:
+        left = integrate(w, x, P, elapsed, track, effort)
+        for _ in range(_PIECES if left > 0.0 else 0):
+            advance_continuous(w, x, P, left / _PIECES, track)
+    wrap_all(x, w.periods, w.n)

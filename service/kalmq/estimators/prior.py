@@ -1,0 +1,100 @@
+"""What is known of a device before its first reading."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmq.estimators.work import DYNAMICS
+from kalmq.estimators.workspace import Workspace
+from kalmq.models.structure import members
+
+Array = NDArray[np.float64]
+
+UNKNOWN_STD = 1e6
+"""Published for a state of which nothing is known."""
+
+
+class Prior(NamedTuple):
+    mean: Array
+    covariance: Array
+    blank: int
+    """The states that start from the readings. Their mean is a mere guess, and their variance is wide."""
+
+
+def prior_of(space: Workspace, device: str | None) -> Prior:
+    """Raises `ConfigError` if the model is said to be stationary and is not."""
+    spec, structure, n = space.spec, space.structure, space.size
+    dynamics, visible = spec.equations.dynamics, len(spec.states)
+    parameters = spec.equations.parameters.get(device) or spec.equations.parameters[None]
+    mean, covariance, blank, open_states = np.zeros(n), np.zeros((n, n)), 0, 0
+    for i, (initial, std) in enumerate(zip(dynamics.initial, dynamics.initial_std, strict=True)):
+        period, measured = dynamics.periods[i], structure.measured >> i & 1
+        mean[i] = initial(parameters) if initial else 0.0
+        open_states |= (initial is None or std is None) << i
+        if std and (initial or not measured):
+            covariance[i, i] = std(parameters) ** 2
+        elif structure.seen >> i & 1 or not initial:
+            # Readings cannot set what no sensor sees. An angle seen only through its effects is
+            # better served by the variance of a uniform turn than by a linear guess.
+            covariance[i, i] = period**2 / 12 if period else UNKNOWN_STD**2
+            covariance[i, i] = 100.0**2 if structure.place >> i & 1 else covariance[i, i]
+            blank |= bool(measured or (structure.seen >> i & 1 and not period)) << i
+    constants = space.constants(device)
+    if n > visible:
+        covariance[visible:, visible:] = _linearise(space, mean, constants)[2][visible:, visible:]
+    if spec.config.model.stationary:
+        blank &= ~_settle(space, constants, mean, covariance, open_states)
+    return Prior(mean, covariance, blank)
+
+
+def _linearise(space: Workspace, x: Array, constants: Array) -> tuple[Array, Array, Array]:
+    n = space.size
+    out = space.evaluate(DYNAMICS, x, (), (), constants)
+    return out[:n], out[n : n + n * n].reshape(n, n), out[n + n * n : n + 2 * n * n].reshape(n, n)
+
+
+def _settle(space: Workspace, constants: Array, mean: Array, covariance: Array, open_states: int) -> int:
+    """Give the open states that settle their long-run mean and covariance, and return them."""
+    from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
+
+    spec, discrete = space.spec, space.spec.config.model.step is not None
+    movable = open_states | -1 << len(spec.states)
+    slopes = _linearise(space, mean, constants)[1]
+    settling = 0
+    for i in members(open_states):
+        group = list(members(space.structure.upstream(1 << i) & movable))
+        if _is_stable(slopes[np.ix_(group, group)], discrete):
+            settling |= sum(1 << index for index in group)
+    if not settling:
+        raise spec.source.error(
+            ("filters", spec.name, "model", "stationary"),
+            'no state without a prior settles to a steady spread. Remove "stationary", or damp the model.',
+        )
+    group = list(members(settling))
+    block, shift = np.ix_(group, group), discrete * np.eye(len(group))
+    for _ in range(50):
+        motion, slopes, noise = _linearise(space, mean, constants)
+        if not _is_stable(slopes[block], discrete):
+            raise spec.source.error(
+                ("filters", spec.name, "model", "stationary"),
+                'no stable resting point was found. Give "initial" values near one.',
+            )
+        step = np.linalg.solve(slopes[block] - shift, motion[group] - discrete * mean[group])
+        mean[group] -= step
+        if np.all(abs(step) <= 1e-13 * abs(mean[group])):
+            break
+    if discrete:
+        steady = solve_discrete_lyapunov(slopes[block], noise[block])
+    else:
+        steady = solve_continuous_lyapunov(slopes[block], -noise[block])
+    covariance[block] = (steady + steady.T) / 2
+    np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))
+    return settling
+
+
+def _is_stable(slopes: Array, discrete: bool) -> bool:
+    if not np.isfinite(slopes).all():
+        return False
+    poles = np.linalg.eigvals(slopes)
+    return bool(abs(poles).max() < 1 - 1e-12 if discrete else poles.real.max() < -1e-14 * abs(slopes).max())
