@@ -17,7 +17,7 @@ _WRITTEN = re.compile(
     r" ?(?P<half>am|pm)? ?(?P<utc>z|utc|gmt)?"
     r"(?:(?P<sign>[-+])(?P<hours>[0-9]{1,2}):?(?P<minutes>[0-9]{2})?)?)?"
 )
-_FRACTION = re.compile(r"[0-9]{2}:?[0-9]{2}:?[0-9]{2}[.,]([0-9]+)")
+_FRACTION = re.compile(r"(?::[0-9]{2}:[0-9]{2}|[0-9]{6})[.,]([0-9]+)")
 _FORMAT_REMEDY = 'Say how it is written, like time: {field: ..., format: "%d/%m/%Y %H:%M:%S"}'
 
 

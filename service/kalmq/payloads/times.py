@@ -3,7 +3,7 @@
 import math
 import re
 from datetime import UTC, datetime, timedelta, tzinfo
-from typing import Any
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -41,6 +41,18 @@ def to_seconds(time_ns: NDArray[np.int64]) -> NDArray[np.float64]:
     return np.where(time_ns < _COARSE_NS, time_ns / 1e9, ((time_ns + 500) // 1000) / 1e6)
 
 
+class _Course(NamedTuple):
+    """How a device's local stamps have run so far."""
+
+    time: int
+    step: int = 0
+    trend: int = 0
+    """Steps forward less steps back, within ±3. Below 0 the stamps come newest first."""
+
+    def after(self, time: int) -> "_Course":
+        return _Course(time, time - self.time, max(-3, min(self.trend + (1 if time > self.time else -1), 3)))
+
+
 class Clock:
     """Reads one sensor's stamps. Its errors are ValueErrors that complete the sentence "the time ..."."""
 
@@ -49,8 +61,7 @@ class Clock:
         self._tick = options.tick_ns
         self._format = options.format
         self._dateless = _check_format(options.format)
-        self._previous: dict[str, tuple[int, int]] = {}
-        """By device: the last local stamp, and the step that led to it."""
+        self._previous: dict[str, _Course] = {}
 
     def read_numbers(self, stamps: list[Any]) -> NDArray[np.int64] | None:
         """A whole column at once, if it holds only valid numbers of one kind and unit."""
@@ -127,14 +138,14 @@ class Clock:
         previous = self._previous.get(device)
         if second > first:
             time = _choose_pass(first, second, received, previous)
-        if previous is None or time != previous[0]:
+        if previous is None or time != previous.time:
             if len(self._previous) >= _MAX_TRACKED:
                 self._previous.clear()
-            self._previous[device] = (time, time - previous[0] if previous else 0)
+            self._previous[device] = previous.after(time) if previous else _Course(time)
         return time
 
 
-def _choose_pass(first: int, second: int, received: int, previous: tuple[int, int] | None) -> int:
+def _choose_pass(first: int, second: int, received: int, previous: _Course | None) -> int:
     """When the clocks go back an hour comes twice. Tell which by the arrival, else by the stamp before."""
     nearest = min(first, second, key=lambda time: abs(time - received))
     if abs(nearest - received) <= 10 * _MINUTE_NS:
@@ -143,10 +154,10 @@ def _choose_pass(first: int, second: int, received: int, previous: tuple[int, in
         return first
     if previous is None:
         return first
-    last, step = previous
+    last, step, trend = previous
     if abs(step) >= second - first and last in (first, second):
         return second if step > 0 else first
-    if step < 0 and last - second < second - first:  # newest first
+    if trend < 0 and last - second < second - first:
         return second if second <= last + 5 * _MINUTE_NS else first
     return first if first >= last - 5 * _MINUTE_NS else second
 
