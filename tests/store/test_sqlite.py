@@ -34,7 +34,7 @@ def test_a_refused_file_is_named_and_left_untouched(tmp_path, damage):
         store.commit(saving(store, 1, a=b"precious" * 5000))
     DAMAGES[damage](path)
     before = path.read_bytes()
-    with pytest.raises(StoreError, match="kalmq.db: "):
+    with pytest.raises(StoreError, match=r"kalmq\.db: "):
         open_store(f"sqlite:///{path}")
     assert path.read_bytes() == before
 
@@ -61,6 +61,6 @@ def test_looking_creates_no_store(tmp_path):
 
 @pytest.mark.parametrize("url", ["kalmq.db", "sqlite://kalmq.db", "mysql://me:hunter2@127.0.0.1/db"])
 def test_a_wrong_url_gets_examples_and_is_not_quoted(url):
-    with pytest.raises(SettingError, match="sqlite:///kalmq.db") as caught:
+    with pytest.raises(SettingError, match=r"sqlite:///kalmq\.db") as caught:
         open_store(url)
     assert "hunter2" not in caught.value.message

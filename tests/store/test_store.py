@@ -89,6 +89,9 @@ def test_a_replaced_writer_is_fenced_off_and_its_neighbour_is_not(store_url):
         other.claim(HIGH)
         new.claim({5})
         other.append(entry(2))
+        other.check_claim()
+        with pytest.raises(Fenced):
+            old.check_claim()
         with pytest.raises(Fenced):
             old.append(entry(2))
         with pytest.raises(Fenced):

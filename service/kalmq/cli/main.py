@@ -17,6 +17,7 @@ from kalmq.cli.record import record
 from kalmq.cli.replay import replay
 from kalmq.cli.run import run
 from kalmq.cli.simulate import simulate
+from kalmq.cli.store import store
 from kalmq.cli.tune import tune
 from kalmq.config.errors import ConfigError
 
@@ -32,6 +33,7 @@ app.command()(demo)
 app.command()(run)
 app.command()(record)
 app.add_typer(device, name="device")
+app.add_typer(store, name="store")
 app.command()(init)
 app.command()(check)
 app.command()(replay)

@@ -16,10 +16,16 @@ class Database(Protocol):
     """What follows CREATE TABLE to keep the rows in the primary key's own pages, if anything."""
     share_lock: str
     """What follows a SELECT to keep its rows from changing until the transaction ends, if anything."""
+    tuning: Sequence[str]
+    """Statements to run on the new tables."""
 
     def tables(self) -> set[str]: ...
 
     def query(self, sql: str, parameters: Sequence[Any] = ()) -> Iterator[tuple[Any, ...]]: ...
+
+    def scan(self, sql: str, parameters: Sequence[Any] = ()) -> Iterator[tuple[Any, ...]]:
+        """A query whose rows may not fit into memory together."""
+        ...
 
     def execute(self, sql: str, parameters: Sequence[Any] = ()) -> int:
         """Outside a transaction, it commits at once. Returns the number of rows changed."""

@@ -16,16 +16,31 @@ Access = Literal["own", "share", "read"]
 exists: `share` may write beside its owner, and `read` changes nothing."""
 
 _SQLITE = re.compile(r"sqlite:///([^?\0]+)(?:\?sync=(full|normal))?")
+_POSTGRES = ("postgresql://", "postgres://")
 
 
 def check_store_url(url: str) -> None:
     """Raises `SettingError`."""
-    if url != "memory" and not _SQLITE.fullmatch(url):
+    if url.startswith(_POSTGRES):
+        _check_postgres_url(url)
+    elif url != "memory" and not _SQLITE.fullmatch(url):
         raise SettingError(
             ("store",),
-            "store must be sqlite:///kalmq.db (a relative path), sqlite:////var/lib/kalmq/kalmq.db "
-            "or memory. The only option is ?sync=full.",
+            "store must be sqlite:///kalmq.db (a relative path), sqlite:////var/lib/kalmq/kalmq.db, "
+            "postgresql://user@host/database or memory. SQLite's only option is ?sync=full.",
         )
+
+
+def is_networked(url: str) -> bool:
+    """Whether other machines can reach the store."""
+    return url.startswith(_POSTGRES)
+
+
+def absolute_url(url: str) -> str:
+    """The same store, for a process with another working directory."""
+    if match := _SQLITE.fullmatch(url):
+        return f"sqlite:///{Path(match[1]).expanduser().absolute()}{url[match.end(1) :]}"
+    return url
 
 
 def open_store(url: str, access: Access = "own") -> Store:
@@ -48,8 +63,27 @@ def open_store(url: str, access: Access = "own") -> Store:
     return store
 
 
+def _check_postgres_url(url: str) -> None:
+    try:
+        from kalmq.store.postgres import describe_url
+    except ImportError:
+        raise SettingError(("store",), 'PostgreSQL needs psycopg. Install the extra "postgres".') from None
+    try:
+        describe_url(url)
+    except ValueError:
+        raise SettingError(
+            ("store",),
+            "the store's URL cannot be read. Write it like postgresql://user:password@host:5432/database, "
+            "with libpq's options only, and percent-encode any of @ : / ? # % in the password.",
+        ) from None
+
+
 def _connect(url: str, access: Access) -> Database:
     check_store_url(url)
+    if url.startswith(_POSTGRES):
+        from kalmq.store.postgres import Postgres
+
+        return Postgres(url, exclusive=access == "own")
     if (match := _SQLITE.fullmatch(url)) is None:
         if access != "own":
             raise SettingError(("store",), "a store in memory cannot be reached from outside its daemon.")

@@ -61,4 +61,6 @@ def create(database: Database) -> None:
             return
         for statement in _TABLES.format(blob=database.blob, clustered=database.clustered).split(";"):
             database.execute(statement)
+        for statement in database.tuning:
+            database.execute(statement)
         database.execute("INSERT INTO kalmq_format VALUES (?, ?, 0)", (FORMAT_VERSION, PARTITIONS))

@@ -50,6 +50,7 @@ class Sqlite:
     blob = "BLOB"
     clustered = "WITHOUT ROWID"
     share_lock = ""
+    tuning: Sequence[str] = ()
 
     def __init__(self, path: Path | None, *, exclusive: bool, sync_each_commit: bool = False) -> None:
         self.name = str(path or "memory")
@@ -76,6 +77,8 @@ class Sqlite:
                 yield row
         except sqlite3.Error as error:
             raise self._translate(error) from None
+
+    scan = query
 
     def execute(self, sql: str, parameters: Sequence[Any] = ()) -> int:
         try:

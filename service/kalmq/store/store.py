@@ -65,9 +65,7 @@ class Store:
         self.database.check()
         layouts = self.layouts()
         for table, body in (("kalmq_journal", "body"), ("kalmq_snapshots", "state")):
-            for layout, checksum, data in self.database.query(
-                f"SELECT layout, checksum, {body} FROM {table}"
-            ):
+            for layout, checksum, data in self.database.scan(f"SELECT layout, checksum, {body} FROM {table}"):
                 if layout not in layouts:
                     raise self._damaged()
                 self._checked(data, checksum)
@@ -97,6 +95,12 @@ class Store:
                 raise self._fenced()
             self._apply(change)
 
+    def check_claim(self) -> None:
+        """Raise `Fenced` if a commit would. An idle writer has no other way to learn of it."""
+        sql = "SELECT 1 FROM kalmq_writers WHERE epoch = ? AND fenced = 0"
+        if not list(self.database.query(sql, (self.epoch,))):
+            raise self._fenced()
+
     def append(self, entry: Entry) -> None:
         """Commit a single entry, in one statement."""
         self.database.upkeep()
@@ -125,7 +129,7 @@ class Store:
 
     def journal(self, epoch: int) -> Iterator[Entry]:
         sql = "SELECT pos, layout, kind, checksum, body FROM kalmq_journal WHERE epoch = ? ORDER BY pos"
-        for position, layout, kind, checksum, body in self.database.query(sql, (epoch,)):
+        for position, layout, kind, checksum, body in self.database.scan(sql, (epoch,)):
             yield Entry(position, layout, kind, self._checked(body, checksum))
 
     def holdings(self, partitions: Collection[int]) -> list[Holding]:
@@ -142,7 +146,7 @@ class Store:
             "SELECT device, layout, epoch, pos, removed, checksum, verdicts, state FROM kalmq_snapshots "
             f"WHERE filter_name = ? AND model = ? AND {_within(partitions)}"
         )
-        rows = self.database.query(sql, (layout.filter, layout.model))
+        rows = self.database.scan(sql, (layout.filter, layout.model))
         for device, written, epoch, position, removed, checksum, verdicts, state in rows:
             state = None if removed else self._checked(state, checksum)
             yield Snapshot(bytes(device).decode(), written, Mark(epoch, position), bytes(verdicts), state)
@@ -208,12 +212,10 @@ class Store:
 
     def _trim(self, position: int) -> None:
         database, epoch = self.database, self.epoch
-        if database.execute(f"DELETE FROM kalmq_claims WHERE epoch < ? AND {_MINE}", (epoch, epoch)):
-            done = list(
-                database.query(
-                    "SELECT epoch FROM kalmq_writers WHERE epoch NOT IN (SELECT epoch FROM kalmq_claims)"
-                )
-            )
+        database.execute(f"DELETE FROM kalmq_claims WHERE epoch < ? AND {_MINE}", (epoch, epoch))
+        # Asked every time: two heirs that trim at the same moment each see the other's share still claimed.
+        sql = "SELECT epoch FROM kalmq_writers WHERE epoch NOT IN (SELECT epoch FROM kalmq_claims)"
+        if done := list(database.query(sql)):
             database.execute_many("DELETE FROM kalmq_journal WHERE epoch = ?", done)
             database.execute_many("DELETE FROM kalmq_writers WHERE epoch = ?", done)
         database.execute("DELETE FROM kalmq_journal WHERE epoch = ? AND pos <= ?", (epoch, position))
