@@ -107,22 +107,10 @@ class Loop:
         return self.link.problems() + ([f"Store {stalled}"] if stalled else [])
 
     def report(self) -> Report:
-        link, traffic = self.link, self.link.traffic
-        report = Report.sum([self.shard.report(), self.intake.report()])
+        report = Report.sum([self.shard.report(), self.intake.report(), link_report(self.link)])
         report.add_histogram(("latency_seconds",), self._latency)
-        report.values |= {
-            ("mqtt_connected",): link.connected,
-            ("mqtt_connections_total",): traffic.connections,
-            ("mqtt_published_total",): traffic.published,
-            ("queue_messages", "inbox"): len(link.inbox),
-            ("queue_messages", "outbox"): len(link.outbox) + len(link.outbox.refused),
-            ("store_bytes",): self._store.database.size(),
-            ("store_writable",): self.shard.ledger.problem is None,
-        }
-        for reason in FAULTS:
-            report.add(("mqtt_faults_total", reason), traffic.faults[reason])
-        for reason in ("too_large", "qos0_overflow"):
-            report.add(("mqtt_dropped_total", reason), traffic.dropped[reason])
+        report.add(("store_bytes",), self._store.database.size())
+        report.add(("store_writable",), self.shard.ledger.problem is None)
         return report
 
     def _may_fuse(self) -> bool:
@@ -176,3 +164,21 @@ class Loop:
         if held != self._subscriptions_noted:
             self._subscriptions_noted = held
             self.shard.ledger.change.notes[f"subscriptions/{self.link.config.client_id}"] = held
+
+
+def link_report(link: Link) -> Report:
+    traffic = link.traffic
+    report = Report(
+        {
+            ("mqtt_connected",): link.connected,
+            ("mqtt_connections_total",): traffic.connections,
+            ("mqtt_published_total",): traffic.published,
+            ("queue_messages", "inbox"): len(link.inbox),
+            ("queue_messages", "outbox"): len(link.outbox) + len(link.outbox.refused),
+        }
+    )
+    for reason in FAULTS:
+        report.add(("mqtt_faults_total", reason), traffic.faults[reason])
+    for reason in ("too_large", "qos0_overflow"):
+        report.add(("mqtt_dropped_total", reason), traffic.dropped[reason])
+    return report

@@ -11,6 +11,7 @@ from prometheus_client.metrics_core import (
     HistogramMetricFamily,
     Metric,
 )
+from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from kalmq.daemon.report import Report
@@ -66,15 +67,20 @@ METRICS = {
         ("store_errors_total", "", "Commits that failed."),
         ("config_reloads_total", "result", "Reloads of the configuration."),
         ("config_valid", "", "0 if the last reload failed, so that the file differs from what runs."),
+        ("cluster_actors", "role", "Actors that the cluster should have."),
+        ("cluster_actors_up", "role", "Actors that have started and answer."),
+        ("cluster_restarts_total", "role", "Actors that Ray started again."),
+        ("cluster_cpu_seconds_total", "role", "Processor time of the actors."),
     )
 }
 """By name, without the prefix `kalmq_`. A name that ends in `_total` is a counter."""
 
 
-def render(report: Report, most_devices: int) -> bytes:
+def render(report: Report, most_devices: int, process: Collector | None = None) -> bytes:
+    """`process` gives the `process_` series, if they are not to be those of this process alone."""
     registry = CollectorRegistry(auto_describe=False)
     registry.register(_Collector(report, most_devices))
-    ProcessCollector(registry=registry)
+    registry.register(process or ProcessCollector(registry=None))
     return generate_latest(registry)
 
 

@@ -2,23 +2,42 @@
 
 import logging
 import signal
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from kalmq.config.loader import load_config
+from kalmq.config.schema import Config
 from kalmq.daemon.logs import configure_logging
-
-if TYPE_CHECKING:
-    from kalmq.daemon.daemon import Daemon
 
 log = logging.getLogger(__name__)
 
 
-def serve(path: Path) -> int:
+class Service(Protocol):
+    """The daemon, or the cluster's coordinator."""
+
+    @property
+    def running(self) -> bool: ...
+
+    def run(self) -> None: ...
+
+    def stop(self) -> None: ...
+
+    def reload(self, load: Callable[[], Config], then: Callable[[Config], None]) -> None: ...
+
+
+def _daemon(config: Config) -> Service:
+    # Importing takes a second, during which a signal must already be handled.
+    from kalmq.daemon.daemon import Daemon
+
+    return Daemon(config)
+
+
+def serve(path: Path, make: Callable[[Config], Service] = _daemon) -> int:
     """Run until SIGTERM or SIGINT, reloading on SIGHUP. Returns the exit code. Raises `ConfigError`."""
     load = partial(load_config, path)
-    daemon: Daemon | None = None
+    daemon: Service | None = None
     reload_at_start = False
 
     def stop(number: int, frame: object) -> None:
@@ -40,11 +59,8 @@ def serve(path: Path) -> int:
         signal.signal(signal.SIGHUP, reload)
     config = load()
     configure_logging(config.log)
-    # Importing takes a second, during which a signal must already be handled.
-    from kalmq.daemon import daemon as implementation
-
     try:
-        daemon = implementation.Daemon(config)
+        daemon = make(config)
         if reload_at_start:
             reload()
         daemon.run()

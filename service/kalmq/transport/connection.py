@@ -49,6 +49,8 @@ class Connection:
         self.opened = time.monotonic()
         self.accepted = False
         self.session_present = False
+        self.can_share = False
+        """The broker says that it has shared subscriptions. An older one would take $share for a topic."""
         self.wrong_version = False
         self.fault: Fault | None = None
         """Why it ended, if the broker or paho said."""
@@ -169,6 +171,7 @@ class Connection:
             return
         self.accepted = True
         self.session_present = flags.session_present
+        self.can_share = self.version5 and bool(getattr(properties, "SharedSubscriptionAvailable", True))
         self._window = min(getattr(properties, "ReceiveMaximum", _MOST_IN_FLIGHT), _MOST_IN_FLIGHT)
         self._most_qos = min(getattr(properties, "MaximumQoS", 1), 1)
         self._may_retain = bool(getattr(properties, "RetainAvailable", True))

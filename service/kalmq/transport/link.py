@@ -63,6 +63,11 @@ class Link:
         return self._connection is not None and self._connection.accepted
 
     @property
+    def can_share(self) -> bool:
+        """The connected broker has shared subscriptions."""
+        return self._connection is not None and self._connection.can_share
+
+    @property
     def delivered(self) -> bool:
         """The broker has everything that was put into the outbox."""
         unsent = self._connection is not None and self._connection.client.unsent_bytes > 0
