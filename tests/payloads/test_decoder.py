@@ -204,7 +204,7 @@ def test_an_empty_batch():
 
 def test_a_plain_configuration_loads_no_heavy_library():
     code = (
-        "import sys; from tests.support.decoding import *; import kalmq.payloads.encoder, kalmq.payloads.files;"
+        "import sys, kalmq.payloads.encoder, kalmq.payloads.files; from tests.support.decoding import *;"
         "decoder(settings(fields={'v': {'to': 'm'}})).decode(batch('1'));"
         "print([name for name in ('pint', 'google.protobuf', 'cbor2', 'rich') if name in sys.modules])"
     )

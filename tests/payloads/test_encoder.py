@@ -97,7 +97,8 @@ def test_line_protocol():
     )
     assert payload.decode() == (
         r"f,device=bay\ 2\,x\=%0A state.x=1.5,state.y=-2.0,seq=412i,std.x=0.5,std.y=0.25,"
-        'sensor="s",outcome="late",covariance.x.x=1.0,covariance.x.y=0.5,covariance.y.y=2.0 1772615700100000000'
+        'sensor="s",outcome="late",covariance.x.x=1.0,covariance.x.y=0.5,covariance.y.y=2.0'
+        " 1772615700100000000"
     )
 
 

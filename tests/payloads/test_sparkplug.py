@@ -128,4 +128,4 @@ def test_commands_and_host_states_are_not_readings():
         (DATA, b"\xff"),
     ]
     decoded = decoder(pump(topic="spBv1.0/#")).decode(batch(*messages))
-    assert (rows(decoded), reasons(decoded)) == ([], ["invalid:malformed"])
+    assert (rows(decoded), reasons(decoded)) == ([], ["ignored:no_value"] * 2 + ["invalid:malformed"])

@@ -36,7 +36,21 @@ def test_named_levels(pattern, topic, levels, subscription):
 
 
 @pytest.mark.parametrize(
-    "pattern", ["", "a/#/b", "a+", "a/{b", "{a}/{a}", "{a#}/#", "x{a#}", "{a}{b}", "$share/g/a", "a\0", "{1}"]
+    "pattern",
+    [
+        "",
+        "a/#/b",
+        "a+",
+        "a/{b",
+        "{a}/{a}",
+        "{a#}/#",
+        "x{a#}",
+        "{a}{b}",
+        "$share/g/a",
+        "a\0",
+        "{1}",
+        "$S{a}/b",
+    ],
 )
 def test_a_bad_pattern_is_refused(pattern):
     with pytest.raises(ValueError, match=r"\w"):

@@ -1,14 +1,29 @@
 """What every section of the schema shares."""
 
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 _SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 _PART = re.compile(r"(\d+\.?\d*(?:e-?\d+)?|\.\d+)\s*(us|ms|s|min|m|h|d|w)\s*")
 _SWITCH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+| ?[a-z]+)?")
 _CENTURY_S = 100 * 365.25 * 86400
+
+
+class Written(float):
+    """A number that remembers its spelling, since `1.10` or `12e34` may also be an id or a password."""
+
+    text: str
+
+    def __new__(cls, text: str) -> Self:
+        number = super().__new__(cls, text)
+        number.text = str(text)
+        return number
+
+    def __str__(self) -> str:
+        return self.text
 
 
 class Section(BaseModel):
@@ -43,6 +58,8 @@ def _number_or_text(value: Any) -> Any:
     try:
         return float(value)
     except ValueError:
+        if DECIMAL_COMMA.fullmatch(str(value)):
+            raise ValueError("write the number with a point, not a decimal comma") from None
         return value
 
 

@@ -11,6 +11,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
+from kalmq.config.base import Written
 from kalmq.config.errors import ConfigError, Location, Source
 from kalmq.config.schema import Config
 from kalmq.config.text import from_windows, wide_encoding
@@ -18,6 +19,9 @@ from kalmq.config.validation import explain
 
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d*|(\d+\.\d*|\.\d+|\d+(?=[eE]))([eE][-+]?\d+)?)")
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
+# Text copied from a web page has no-break spaces in its indentation and around its colons.
+_NO_BREAK = re.compile("^[- \u00a0]+|[ \u00a0]*:[ \u00a0]*|\u00a0+(?=#|\r?$)", re.MULTILINE)
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _MAX_VALUES = 1_000_000
 
@@ -45,7 +49,8 @@ def read_config_text(path: str | os.PathLike[str]) -> str:
         # Which code page it is only matters outside comments.
         if not all(line.partition("#")[0].isascii() for line in text.splitlines()):
             log.warning("%s: not UTF-8, so read as Windows-1252. Save it as UTF-8 to be sure.", path)
-    return text.lstrip("\ufeff").removesuffix("\x1a")
+    text = text.lstrip("\ufeff").removesuffix("\x1a")
+    return _NO_BREAK.sub(lambda found: found[0].replace("\u00a0", " "), text)
 
 
 def parse_config(text: str, *, name: str = "configuration") -> Config:
@@ -105,7 +110,8 @@ class _Reader:
         if getattr(node, "style", None) or text != node.value:
             return text
         if _NUMBER.fullmatch(text):
-            return int(text) if text.lstrip("+-").isdigit() else float(text)
+            return int(text) if _INTEGER.fullmatch(text) else Written(text)
+        self._check_quotes(node)
         return _WORDS.get(text.lower(), text)
 
     def _mapping(self, node: MappingNode, location: Location) -> dict[str, Any]:
@@ -122,9 +128,14 @@ class _Reader:
             elif key.value in own:
                 raise self._error(key, f'"{key.value}" is given twice. Remove or rename one.')
             else:
+                self._check_quotes(key)
                 self.lines[(*location, key.value)] = key.start_mark.line + 1
                 own[key.value] = self.read(value, (*location, key.value))
         return merged | own
+
+    def _check_quotes(self, node: Node) -> None:
+        if not getattr(node, "style", None) and node.value.startswith(tuple("“”„‘’")):
+            raise self._error(node, 'YAML does not know curly quotes. Type straight ones: "like this".')
 
     def _variable(self, match: re.Match[str], node: Node) -> str:
         escaped, variable, default = match.groups()

@@ -1,16 +1,29 @@
 """How a sensor's messages are found and decoded."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from kalmq.config.base import Duration, Section, parse_duration
+from kalmq.config.base import Duration, Section, Written, parse_duration
 
 _TICKS_NS = {"s": 10**9, "ms": 10**6, "us": 10**3, "µs": 10**3, "μs": 10**3, "ns": 1}
 
 
 def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
+
+
+def _both_meanings(value: Any) -> Any:
+    """An unquoted `1.10` stands for the number and for the text."""
+    meanings: list[Any] = []
+    for item in _listed(value):
+        meanings += filter(_is_finite, (float(item), item.text)) if isinstance(item, Written) else [item]
+    return meanings
+
+
+def _is_finite(value: float | str) -> bool:
+    return isinstance(value, str) or math.isfinite(value)
 
 
 def _key(value: Any) -> Any:
@@ -25,7 +38,7 @@ Key = Annotated[str, BeforeValidator(_key)]
 
 Texts = Annotated[list[str], BeforeValidator(_listed)]
 Keys = Annotated[list[Key], BeforeValidator(_listed)]
-Scalars = Annotated[list[bool | int | float | str], BeforeValidator(_listed)]
+Scalars = Annotated[list[bool | int | float | str], BeforeValidator(_both_meanings)]
 
 
 class ValueOptions(Section):

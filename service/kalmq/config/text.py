@@ -8,6 +8,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def wide_encoding(start: bytes) -> str | None:
@@ -23,5 +24,5 @@ def wide_encoding(start: bytes) -> str | None:
 
 
 def from_windows(data: bytes) -> str:
-    """Text that is not UTF-8, in the code page that Western Windows saves it in."""
-    return data.decode("cp1252", errors="replace")
+    """Text in which the bytes that are not UTF-8 are in the code page that Western Windows saves in."""
+    return data.decode(errors="surrogateescape").translate(_WINDOWS_1252)

@@ -1,10 +1,11 @@
 """Pydantic's findings, reworded for someone who is editing YAML."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from kalmq.config.base import DECIMAL_COMMA
 from kalmq.config.errors import Location, suggest
 
 
@@ -18,7 +19,9 @@ def explain(error: ValidationError, root: type[BaseModel]) -> list[tuple[Locatio
         location = tuple(fault["loc"])
         key = str(location[-1]) if location else "the file"
         parent = ".".join(map(str, location[:-1])) or "the file"
-        if fault["type"] == "extra_forbidden":
+        if _has_decimal_comma(fault):
+            message = f"{parent} has a number with a decimal comma. Write it with a point, like 0.5."
+        elif fault["type"] == "extra_forbidden":
             message = f'unknown key "{key}" in {parent}. {suggest(key, _keys_at(root, location[:-1]))}'
         elif fault["type"] == "missing":
             if location[:-1] in misspelt:
@@ -31,6 +34,13 @@ def explain(error: ValidationError, root: type[BaseModel]) -> list[tuple[Locatio
             message = f"{'.'.join(map(str, location)) or key}: {text}" + ("" if text[-1] in ".?" else ".")
         messages.setdefault(location, message)
     return list(messages.items())
+
+
+def _has_decimal_comma(fault: Mapping[str, Any]) -> bool:
+    """Between braces, YAML reads the digits after the comma as a key without a value."""
+    if fault["type"] == "extra_forbidden":
+        return str(fault["loc"][-1]).isdigit() and fault["input"] is None
+    return isinstance(fault["input"], str) and DECIMAL_COMMA.fullmatch(fault["input"]) is not None
 
 
 def _keys_at(root: type[BaseModel], location: Location) -> set[str]:

@@ -220,7 +220,7 @@ class SensorReader:
         if isinstance(payload, BadMessage):
             return [payload]
         if isinstance(payload, Records):
-            return payload if len(payload) <= self._limit else [too_many(self._limit)]
+            return (payload or [self._no_value]) if len(payload) <= self._limit else [too_many(self._limit)]
         shared: Document = {}
         if self.each and isinstance(payload, dict | list):
             envelope = as_document(payload)

@@ -1,5 +1,6 @@
 """Timestamps as devices send them, turned into integer nanoseconds."""
 
+import contextlib
 import math
 import re
 from datetime import UTC, datetime, timedelta, tzinfo
@@ -28,6 +29,7 @@ _COARSE_NS = 10**15
 """Past this a float holds microseconds but not nanoseconds, and its further digits are noise."""
 _ROUNDED = re.compile(r"[0-9](?:\.[0-9]{1,5})?E\+(?:09|1[0-9])")
 _OFFSET = re.compile(r"(?:UTC|GMT)?([-+][0-9]{2}:?[0-9]{2})")
+_NOT_DECIMAL = str.maketrans("", "", "0123456789.")
 _MAX_TRACKED = 500_000
 
 
@@ -66,6 +68,9 @@ class Clock:
     def read_numbers(self, stamps: list[Any]) -> NDArray[np.int64] | None:
         """A whole column at once, if it holds only valid numbers of one kind and unit."""
         kinds = set(map(type, stamps))
+        if kinds == {str} and not self._format:
+            stamps = _plain_numbers(stamps)
+            kinds = set(map(type, stamps))
         if self._format or not kinds <= {int, float}:
             return None
         try:
@@ -143,6 +148,17 @@ class Clock:
                 self._previous.clear()
             self._previous[device] = previous.after(time) if previous else _Course(time)
         return time
+
+
+def _plain_numbers(stamps: list[str]) -> list[Any]:
+    """The stamps as numbers if all are written with just digits and a point, else as they are."""
+    text = "".join(stamps)
+    if not text.translate(_NOT_DECIMAL) and len(text) <= 20 * len(stamps):
+        with contextlib.suppress(ValueError):
+            numbers: list[Any] = list(map(float if "." in text else int, stamps))
+            # Beside a fraction, a whole number of nanoseconds would lose digits.
+            return numbers if "." not in text or max(numbers) < 2**53 else stamps
+    return stamps
 
 
 def _choose_pass(first: int, second: int, received: int, previous: _Course | None) -> int:

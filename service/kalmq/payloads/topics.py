@@ -39,6 +39,8 @@ class TopicPattern:
             raise ValueError("a topic cannot be empty or hold control characters")
         if self.text.startswith("$share/"):
             raise ValueError("a shared subscription would split a device's readings. Remove $share/GROUP/")
+        if self.text.startswith("$") and "{" in self.levels[0]:
+            raise ValueError("brokers match no wildcard to a first level that starts with $. Write it out")
         if len(set(self.names)) < len(self.names):
             raise ValueError("a name is used twice. Give each level its own")
         if sum(level == "#" or "#}" in level for level in self.levels) > 1:

@@ -47,9 +47,9 @@ class _Entry(msgspec.Struct, gc=False):
     payload: msgspec.Raw = _ABSENT
     payload_base64: str | None = None
     received: Any = None
-    retained: bool | int | None = None
+    retained: bool | float | None = None
     tst: Any = None
-    retain: bool | int | None = None
+    retain: bool | float | None = None
 
 
 _decode_entry = msgspec.json.Decoder(_Entry).decode
@@ -166,13 +166,23 @@ def read_payloads(
     for lines in _Pretty().batches(batches):
         numbered = Numbered()
         for number, line in lines:
-            try:
-                topic = template.fill(as_document(parse_json(line, _NESTING)) if template.paths else {})
-            except BadMessage as error:
-                problems.bad_line(number, error.detail, line)
-            else:
-                numbered.add(number, topic, line)
+            for payload in _items(line, template) if template.paths and line[:1] == b"[" else (line,):
+                try:
+                    document = as_document(parse_json(payload, _NESTING)) if template.paths else {}
+                    numbered.add(number, template.fill(document), payload)
+                except BadMessage as error:
+                    problems.bad_line(number, error.detail, payload)
         yield numbered
+
+
+def _items(array: bytes, template: TopicTemplate) -> list[bytes]:
+    """An array whose items each name their own topic is that many payloads."""
+    if any(path.indexes for path in template.paths.values()):
+        return [array]
+    try:
+        return [json.dumps(item).encode() for item in parse_json(array, _NESTING)]
+    except BadMessage:
+        return [array]
 
 
 class _Pretty:

@@ -22,6 +22,7 @@ _VERBOSE = re.compile(
     rb'[^\s,;"|]*[^\s,;"|0-9][^\s,;"|]*(?: [^\t,;"|]*)? [{\[]|[^\s,;"|0-9][^\t,;"|]*/[^\t,;"|]* \S'
 )
 _LINE_PROTOCOL = re.compile(rb"(?:\\.|[^\s\\])++ (?:\\.|[^\s\\=])++=\S")
+_REMARKS = (b"#", b"// ", b"```")
 _SAMPLED_BYTES = 2000
 _ESCAPED_GROWTH = 6
 """How much longer a payload can get when it is written as a JSON string."""
@@ -76,9 +77,8 @@ class MessageFile:
     def _recognise(self, lines: list[bytes]) -> str:
         if self._options.columns or re.search(r"\.[ct]sv(\.gz)?$", self.path, re.IGNORECASE):
             return "csv"
-        filled = [line for line in lines if line.strip() and not line.startswith(b"#")][:SAMPLE_LINES] or [
-            b""
-        ]
+        filled = [line for line in lines if line.strip() and not line.startswith(_REMARKS)]
+        filled = filled[:SAMPLE_LINES] or [b""]
         sample = [line.strip()[:_SAMPLED_BYTES] for line in filled]
         if sample[0] in (b"{", b"[") or sample[0].startswith(b"[{"):
             is_recording = _ENTRY.search(b"".join(sample)[:_SAMPLED_BYTES])

@@ -63,6 +63,7 @@ class Problems:
         self.name = name
         self.bad_lines = 0
         """Lines from which no message could be made."""
+        self.cut_short = False
         self._told: Counter[str] = Counter()
 
     def bad_line(self, line: int, text: str, content: bytes | str = b"") -> None:

@@ -18,6 +18,8 @@ from kalmq.payloads.files.options import FileError, FileOptions, excerpt
 from kalmq.payloads.messages import Messages, Rejection
 
 _EXAMPLES = 5
+_DAYS = (36526, 54789)
+"""The years 2000 to 2049, as a spreadsheet counts days."""
 
 
 class Batch(NamedTuple):
@@ -79,16 +81,31 @@ class ReadingFile:
         batch = Batch(numbered.messages, numbered.lines, self._decoder.decode(numbered.messages))
         self.messages += len(batch.messages)
         self.unmatched += len(batch.decoded.unmatched)
+        first = not self.readings
         self.readings += sum(map(len, batch.decoded.readings.values()))
         for rejection in batch.decoded.rejections:
             if rejection.outcome == Outcome.INVALID:
                 self.tell(batch, rejection)
+        if first and self._file.format in ("csv", "tsv"):
+            self._look_for_day_numbers(batch.decoded)
         if not self.readings:
             self._causes.update(f"{one.sensor}: {one.detail}" for one in batch.decoded.rejections)
             for topic, payload in zip(batch.messages.topics, batch.messages.payloads, strict=True):
                 if len(self._seen) < _EXAMPLES:
                     self._seen.setdefault(topic, payload)
         return batch
+
+    def _look_for_day_numbers(self, decoded: Decoded) -> None:
+        """A spreadsheet's dates are days since 1899, which look like seconds on a device's own clock."""
+        for reader in self._decoder.readers:
+            readings, options = decoded.readings.get(reader.filter), reader.time_options
+            if readings and options.field and not (options.unit or options.format):
+                days = readings.time[readings.sensor == reader.index] / 1e9
+                if len(days) and _DAYS[0] <= days.min() and days.max() < _DAYS[1]:
+                    self.problems.note(
+                        f'"{options.field[0]}" is read as seconds, but may hold a spreadsheet\'s dates. '
+                        'Settle it with "format: spreadsheet" or "unit: s" under "time".'
+                    )
 
     def _mark_wild(self, before: Batch | None, current: Batch, after: Batch | None) -> None:
         for name, readings in current.decoded.readings.items():

@@ -20,6 +20,7 @@ BATCH_LINES = 4096
 _BLOCK_BYTES = 1 << 18
 _BATCH_BYTES = 16 << 20
 _START_BYTES = 512
+_TOO_LONG = "the line is too long for limits.payload_bytes. Split a JSON array with: jq -c '.[]'"
 _OTHER_FILES = {
     b"PK\x03\x04": "a zip archive or a spreadsheet. Unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
@@ -83,7 +84,8 @@ def _unzipped(raw: _Raw, problems: Problems) -> Iterator[bytes]:
         while block := archive.read1(_BLOCK_BYTES):
             yield block
     except EOFError:
-        problems.note("the gzip data is cut short. All before the cut is used.")
+        problems.cut_short = True
+        problems.note("the gzip data is cut short. The whole lines before the cut are used.")
     except (gzip.BadGzipFile, zlib.error):
         raise FileError(f"{problems.name}: the gzip data is damaged. Get a new copy of the file.") from None
 
@@ -110,7 +112,7 @@ def _as_utf8(blocks: Iterator[bytes], encoding: str | None, problems: Problems) 
 def _split(blocks: Iterable[bytes], longest: int, problems: Problems) -> Iterator[list[bytes]]:
     """Lines end in LF, CRLF, CR, or the CR CR LF that a Windows program makes by translating twice."""
     count, rest, overlong = 0, b"", False
-    for block in chain(blocks, [b"\n"]):
+    for block in chain(blocks, _last_line_end(problems)):
         data = rest + block
         body = data.rstrip(b"\r") if data.endswith(b"\r") and not data.endswith(b"\r\r\r") else data
         lines = body.replace(b"\r\r\n", b"\n").splitlines() if b"\r" in body else body.splitlines()
@@ -119,10 +121,16 @@ def _split(blocks: Iterable[bytes], longest: int, problems: Problems) -> Iterato
             lines[0], overlong = b"", False
         if len(rest) > longest:
             if not overlong:
-                problems.bad_line(count + len(lines) + 1, "the line is too long for limits.payload_bytes")
+                problems.bad_line(count + len(lines) + 1, _TOO_LONG)
             rest, overlong = b"", True
         count += len(lines)
         yield lines
+
+
+def _last_line_end(problems: Problems) -> Iterator[bytes]:
+    """A line that was cut stays open, since what is left of a number would be read as another."""
+    if not problems.cut_short:
+        yield b"\n"
 
 
 def _batches(pieces: Iterable[list[bytes]]) -> Iterator[Lines]:

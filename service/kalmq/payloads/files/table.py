@@ -2,7 +2,7 @@
 
 import csv
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import chain
+from itertools import chain, repeat
 
 import msgspec
 
@@ -13,7 +13,7 @@ from kalmq.payloads.files.logs import Numbered, arrival
 from kalmq.payloads.files.options import FileError, FileOptions, Problems, excerpt
 from kalmq.payloads.files.source import Lines
 from kalmq.payloads.files.template import TopicTemplate
-from kalmq.payloads.messages import BadMessage
+from kalmq.payloads.messages import BadMessage, Messages
 
 _TOPIC, _PAYLOAD, _RECEIVED = "topic", "payload", "received"
 _ARRIVAL_NAMES = (_RECEIVED, "timestamp", "time", "ts")
@@ -64,8 +64,11 @@ class Table:
         }
         self._arrivals = NumberColumn(self._delimiter, options.decimal, mark)
 
+    def _topic_keys(self) -> list[str]:
+        return [path.key or name for name, path in self._template.paths.items()] if self._template else []
+
     def _match(self, keys: Iterable[str]) -> dict[str, int]:
-        in_topic = [path.key or name for name, path in self._template.paths.items()] if self._template else []
+        in_topic = self._topic_keys()
         found = {key: self._find(key) for key in (*keys, *in_topic)}
         for key in in_topic:
             if found[key] is None:
@@ -113,6 +116,11 @@ class Table:
         numbers: list[int] = []
         rows: list[list[str]] = []
         width, padding = len(self.names), f' \t"{self._delimiter}\u00a0'
+        text = "\n".join(lines)
+        if '"' not in text and "# " not in text and (self._header or "\0") not in text:
+            plain = [split_row(line, self._delimiter) for line in lines if line.strip(padding)]
+            if len(plain) == len(lines) and set(map(len, plain)) == {width}:
+                return list(range(first, first + len(lines))), plain, len(lines)
         resume = 0
         for index, line in enumerate(lines):
             if index < resume or not line.strip(padding) or line.strip() == self._header or line[:2] == "# ":
@@ -127,8 +135,8 @@ class Table:
             if not cells:
                 self._problems.bad_line(first + index, "a quote is never closed, or a cell is too long", line)
             elif len(cells) > width and not self._open_ended and any(map(str.strip, cells[width:])):
-                text = f"the row has more cells than the header's {width}. Quote numbers that have a comma"
-                self._problems.bad_line(first + index, text, line)
+                fault = f"the row has more cells than the header's {width}. Quote numbers that have a comma"
+                self._problems.bad_line(first + index, fault, line)
             else:
                 numbers.append(first + index)
                 rows.append(cells if len(cells) >= width else cells + [""] * (width - len(cells)))
@@ -145,25 +153,55 @@ class Table:
         return (cells, reader.line_num) if len(cells) == len(self.names) else ([], 1)
 
     def _messages(self, numbers: list[int], rows: list[list[str]]) -> Numbered:
+        columns = {
+            key: self._column(rows, at, self._numbers.get(key), numbers) for key, at in self._columns.items()
+        }
+        if self._payload is not None:
+            payloads = [row[self._payload].encode() for row in rows]
+        else:
+            payloads = self._payloads(columns, len(rows))
+        faults: dict[int, str] = {}
+        topics, received = self._topics(rows, columns, faults), self._arrival_times(rows, numbers, faults)
+        if not faults:
+            return Numbered(Messages(topics, payloads, received, [False] * len(rows)), numbers)
         numbered = Numbered()
-        columns = [
-            self._column(rows, at, self._numbers.get(key), numbers) for key, at in self._columns.items()
-        ]
-        at = self._received
-        stamps = None if at is None else self._column(rows, at, self._arrivals, numbers)
-        for index, (number, row, *cells) in enumerate(zip(numbers, rows, *columns, strict=True)):
-            document = dict(zip(self._columns, cells, strict=True))
-            try:
-                topic = self._template.fill(document) if self._template else row[self._topic or 0].strip()
-                received = arrival(stamps[index]) if stamps else NO_TIME
-            except BadMessage as error:
-                self._problems.bad_line(number, error.detail, self._delimiter.join(row))
-            except ValueError as error:
-                self._problems.bad_line(number, f"the arrival time {error}", self._delimiter.join(row))
+        for index, number in enumerate(numbers):
+            if index in faults:
+                self._problems.bad_line(number, faults[index], self._delimiter.join(rows[index]))
             else:
-                payload = _encode(document) if self._payload is None else row[self._payload].encode()
-                numbered.add(number, topic, payload, received)
+                numbered.add(number, topics[index], payloads[index], received[index])
         return numbered
+
+    def _payloads(self, columns: Mapping[str, Sequence[str]], count: int) -> list[bytes]:
+        cells = zip(*columns.values(), strict=True) if columns else [()] * count
+        return list(map(_encode, map(dict, map(zip, repeat(list(columns)), cells))))
+
+    def _topics(
+        self, rows: list[list[str]], columns: Mapping[str, Sequence[str]], faults: dict[int, str]
+    ) -> list[str]:
+        if self._template is None:
+            return [row[self._topic or 0].strip() for row in rows]
+        keys = self._topic_keys()
+        parts = list(zip(*(columns[key] for key in keys), strict=True)) or [()] * len(rows)
+        topics, details = {}, {}
+        for cells in set(parts):
+            try:
+                topics[cells] = self._template.fill(dict(zip(keys, cells, strict=True)))
+            except BadMessage as error:
+                topics[cells], details[cells] = "", error.detail
+        if details:
+            faults |= {index: details[cells] for index, cells in enumerate(parts) if cells in details}
+        return [topics[cells] for cells in parts]
+
+    def _arrival_times(self, rows: list[list[str]], numbers: list[int], faults: dict[int, str]) -> list[int]:
+        received = [NO_TIME] * len(rows)
+        if self._received is not None:
+            for index, stamp in enumerate(self._column(rows, self._received, self._arrivals, numbers)):
+                try:
+                    received[index] = arrival(stamp)
+                except ValueError as error:
+                    faults.setdefault(index, f"the arrival time {error}")
+        return received
 
     def _column(
         self, rows: list[list[str]], at: int, numeric: NumberColumn | None, numbers: list[int]
