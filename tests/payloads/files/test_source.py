@@ -98,7 +98,7 @@ def test_a_terminal_gets_a_progress_bar_and_a_pipe_does_not(tmp_path, monkeypatc
     load(path)
     assert capsys.readouterr().err == ""
     screen, terminal = pty.openpty()
-    with open(screen, "rb"), open(terminal, "w") as stream, monkeypatch.context() as patch:
+    with os.fdopen(screen, "rb"), os.fdopen(terminal, "w") as stream, monkeypatch.context() as patch:
         patch.setenv("TERM", "xterm")
         patch.setenv("COLUMNS", "200")
         patch.setattr(sys, "stderr", stream)

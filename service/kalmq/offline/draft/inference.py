@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +50,7 @@ class Sensor:
     quantities: list[Quantity] = field(default_factory=list)
     position: dict[str, str] | None = None
     """The paths of a GPS fix, by the name of the `gps` sensor's option."""
+    repeats_fixes: bool = False
     disorder_s: float = 0.0
     warnings: list[str] = field(default_factory=list)
 
@@ -72,6 +74,10 @@ def infer(group: Group) -> Sensor:
     sensor.disorder_s = float(np.quantile(np.concatenate(behind), 0.99)) if behind else 0.0
     ordered = [np.array(own)[np.argsort(seconds[own], kind="stable")] for own in rows.values()]
     sensor.position = _find_position(samples, counts)
+    if sensor.position:
+        fixes = [[sample.values.get(sensor.position[key]) for key in ("lat", "lon")] for sample in samples]
+        same = [fixes[one] == fixes[other] for own in ordered for one, other in pairwise(own)]
+        sensor.repeats_fixes = 2 * sum(same) > len(same)
     taken = {*time_paths, *(sensor.position or {}).values()}
     for path in counts:
         name = _name(path)
@@ -135,15 +141,13 @@ def _find_times(
             continue
         times, ambiguous = _read_times(samples, paths, unit)
         if ambiguous:
-            sensor.warnings.append(f'"{paths[0]}" {AMBIGUOUS}. Check the "format" of the time in the draft.')
-            day_first = _layout(" ".join(str(samples[0].values.get(path)) for path in paths))
-            times = _read_times(samples, paths, None, day_first)[0]
+            layout, times = _settle_dates(sensor, samples, paths)
         valid = np.array([time for time in times if time is not None], np.int64)
         is_epoch = bool(len(valid) and OWN_CLOCK_BELOW_NS < np.median(valid) < _LATEST_NS)
         rises = len(valid) > 1 and (np.diff(valid) >= 0).mean() > 0.7 and valid.max() > valid.min()
         is_named = bool(_TIME.fullmatch(_name(paths[-1])))
         if len(valid) >= 0.9 * len(samples) and is_named + is_epoch + rises >= 2:
-            options = {"format": day_first} if ambiguous else {"unit": unit} if unit and not is_epoch else {}
+            options = {"format": layout} if ambiguous else {"unit": unit} if unit and not is_epoch else {}
             found.append(((is_epoch, len(set(valid.tolist())), is_named), paths, times, options))
     if not found:
         return arrivals, []
@@ -162,9 +166,21 @@ def _find_times(
     return times, all_paths
 
 
-def _layout(example: str) -> str:
-    """The format of a date like the example's, taking the day to come first."""
-    date = "%d-%m-%Y" if "-" in example[:5] else "%d/%m/%Y"
+def _settle_dates(sensor: Sensor, samples: list[Sample], paths: list[str]) -> tuple[str, list[int | None]]:
+    """The order of day and month that fits more of the dates, and the times that it gives."""
+    example = " ".join(str(samples[0].values.get(path)) for path in paths)
+    layouts = [_layout(example, date) for date in ("%d/%m/%Y", "%m/%d/%Y")]
+    times = [_read_times(samples, paths, None, layout)[0] for layout in layouts]
+    misses = [found.count(None) for found in times]
+    if misses[0] == misses[1]:
+        sensor.warnings.append(f'"{paths[0]}" {AMBIGUOUS}. Check the "format" of the time in the draft.')
+    best = misses.index(min(misses))
+    return layouts[best], times[best]
+
+
+def _layout(example: str, date: str) -> str:
+    """The format of a time like the example."""
+    date = date.replace("/", "-") if "-" in example[:5] else date
     half = example.lower().endswith(("am", "pm"))
     clock = ["", " %H:%M", " %H:%M:%S"][min(example.count(":"), 2)] + (".%f" if "." in example else "")
     return date + (clock.replace("%H", "%I") + " %p" if half else clock)

@@ -101,6 +101,8 @@ def _sensor_lines(sensor: Sensor, quantity: Quantity | None, state: str) -> Iter
     yield from (f"{key}: {_yaml(value)}" for key, value in sensor.settings.items())
     yield from (f"# {warning}" for warning in sensor.warnings)
     if quantity is None:
+        if sensor.repeats_fixes:
+            yield "repeats: ignore    # most messages repeat the fix before"
         yield "use: gps"
         yield from (f"{option}: {_yaml(path)}" for option, path in (sensor.position or {}).items())
         yield "std: 5    # metres"
@@ -108,7 +110,7 @@ def _sensor_lines(sensor: Sensor, quantity: Quantity | None, state: str) -> Iter
     sentinels = f", no_value: {[int(value) for value in quantity.sentinels]}" if quantity.sentinels else ""
     yield "fields:"
     yield (
-        f"  {_yaml(state if quantity.path == BARE else quantity.path)}: "
+        f"  {_text(state if quantity.path == BARE else quantity.path)}: "
         f"{{measures: {state}, std: {quantity.std:.2g}{sentinels}}}"
         f"    # {quantity.samples} values from {quantity.low:.6g} to {quantity.high:.6g}"
     )
@@ -132,6 +134,9 @@ def _yaml(value: Any) -> str:
         return "{" + ", ".join(f"{key}: {_yaml(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_yaml, value)) + "]"
-    if _PLAIN.fullmatch(value) and value.lower() not in ("true", "false", "null"):
-        return str(value)
-    return json.dumps(value.replace("${", "$${"), ensure_ascii=False)
+    return _text(value.replace("${", "$${"))
+
+
+def _text(text: str) -> str:
+    is_plain = _PLAIN.fullmatch(text) and text.lower() not in ("true", "false", "null")
+    return text if is_plain else json.dumps(text, ensure_ascii=False)
