@@ -145,7 +145,7 @@ def solve(L: Floats, b: Floats, n: int) -> None:
 @kernel
 def is_sound(x: Floats, P: Floats, n: int) -> bool:
     """Whether a mean and covariance are finite, with room to square them, and no variance is negative."""
-    for i in range(n):  # noqa: SIM110
+    for i in range(n):
         if not (abs(x[i]) < 1e150 and 0.0 <= P[i * n + i] < 1e250):
             return False
     total = 0.0

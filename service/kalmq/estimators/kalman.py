@@ -54,7 +54,7 @@ def _decorrelate(w: Work) -> None:
 @kernel
 def _absorb(w: Work, h: Floats, K: Floats, S: float) -> bool:
     """If the field sees something unknown, put its gain in K and take that direction out of D."""
-    n, D, Dh = w.n, w.D_new, after(w.for_update, 3 * n)
+    n, D, Dh = w.n, w.D_new, after(w.for_update, 3 * w.n)
     terms = 0.0
     for i in range(n):
         Dh[i] = dot(after(D, i * n), h, n)

@@ -7,16 +7,19 @@ Nothing checks an index: whoever allocates a buffer sizes it from the same model
 
 import ctypes
 from collections.abc import Callable
-from typing import Any, NewType, Protocol, TypeVar, cast
+from typing import Annotated, Any, Protocol, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-Small = NewType("Small", int)
-"""A structure's field of 32 bits."""
+from kalmq.estimators.linking import register
+
+Small = Annotated[int, 32]
+Tiny = Annotated[int, 16]
+"""Fields of a structure with so many bits."""
 
 
 class Floats(Protocol):
@@ -37,6 +40,7 @@ _INTS = numba.types.CPointer(numba.int64)
 _TYPES: dict[Any, tuple[Any, Any]] = {
     int: (ctypes.c_int64, numba.int64),
     Small: (ctypes.c_int32, numba.int32),
+    Tiny: (ctypes.c_int16, numba.int16),
     float: (ctypes.c_double, numba.float64),
     Floats: (ctypes.c_void_p, _FLOATS),
     Ints: (ctypes.c_void_p, _INTS),
@@ -44,21 +48,31 @@ _TYPES: dict[Any, tuple[Any, Any]] = {
 OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
 
+def _signature(function: Callable[..., Any]) -> Any:
+    kinds = {bool: numba.boolean, None: numba.void} | {kind: pair[1] for kind, pair in _TYPES.items()}
+    *arguments, result = (kinds[kind] for kind in function.__annotations__.values())
+    return result(*arguments)
+
+
 def kernel(function: F) -> F:
-    """A function that is compiled into the kernels that call it."""
-    return cast(F, register_jitable(**OPTIONS, no_cfunc_wrapper=True)(function))
+    """A function that is compiled, for its annotated types, into the entry point that reaches it."""
+    register(function, _signature(function), inline=False)
+    return function
 
 
 def small_kernel(function: F) -> F:
     """A kernel of a few instructions, always inlined."""
-    return cast(F, register_jitable(**OPTIONS, no_cfunc_wrapper=True, forceinline=True)(function))
+    register(function, _signature(function), inline=True)
+    return function
 
 
 def structure(cls: type[S]) -> type[S]:
     """Lay a `ctypes.Structure` out from its annotations, and teach the layout to Numba."""
     kinds = {name: _TYPES[kind] for name, kind in cls.__annotations__.items()}
     cls._fields_ = [(name, c_type) for name, (c_type, _) in kinds.items()]
-    fields = [(name, {"type": kind, "offset": getattr(cls, name).offset}) for name, (_, kind) in kinds.items()]
+    fields = [
+        (name, {"type": kind, "offset": getattr(cls, name).offset}) for name, (_, kind) in kinds.items()
+    ]
     _TYPES[cls] = cls, _Record(cls.__name__, fields, ctypes.sizeof(cls))
     return cls
 
@@ -98,6 +112,12 @@ def viewer(cls: type[S]) -> Callable[[int], S]:
 
 
 floats_at: Callable[[int], Floats] = _from_address(_FLOATS)
+ints_at: Callable[[int], Ints] = _from_address(_INTS)
+
+
+def words(cls: type[ctypes.Structure]) -> int:
+    """A structure's size in numbers of 8 bytes."""
+    return -(-ctypes.sizeof(cls) // 8)
 
 
 def _address_of(typing: Any, target: Any) -> Any:

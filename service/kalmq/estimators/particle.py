@@ -118,7 +118,7 @@ def predict_particles(w: Work, cloud: Floats, elapsed: float) -> None:
 
 @kernel
 def judge_particles(w: Work, cloud: Floats) -> int:
-    """After `observe`: the innovation and NIS from the cloud's mean and spread of what the sensor should say."""
+    """After `observe`: the innovation and NIS from the mean and spread of what the particles expect."""
     m, sensor = w.m, sensor_at(w.sensor)
     L, S, miss, mean = _scratch(w, 0), _scratch(w, 1), _scratch(w, 2), _scratch(w, 3)
     fill(S, 0.0, m * m)

@@ -1,4 +1,4 @@
-"""SplitMix64 random numbers. The whole state is one integer, so a stream can be keyed by anything."""
+"""Random numbers from SplitMix64's mixing function. The state is one integer, so any key can seed it."""
 
 import math
 
@@ -13,25 +13,19 @@ _SECOND = np.uint64(0x94D049BB133111EB)
 
 
 @small_kernel
-def _next(w: Work) -> int:
-    bits = np.uint64(w.random) + _GOLDEN
-    w.random = np.int64(bits)  # type: ignore[assignment]
+def mix(key: int) -> int:
+    """Scramble an integer, so that every bit of the result depends on every bit of it."""
+    bits = np.uint64(key) + _GOLDEN
     bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
     bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
     return np.int64(bits ^ (bits >> np.uint64(31)))  # type: ignore[return-value]
 
 
 @kernel
-def stir(w: Work, key: int) -> None:
-    """Make the stream depend on one more key."""
-    w.random ^= key
-    w.random = _next(w)
-
-
-@kernel
 def uniform(w: Work) -> float:
     """In (0, 1)."""
-    return ((_next(w) & (2**52 - 1)) + 0.5) / 2**52
+    w.random = mix(w.random)
+    return ((w.random & (2**52 - 1)) + 0.5) / 2**52
 
 
 @kernel

@@ -12,17 +12,18 @@ def scratch_size(n: int) -> int:
 
 
 @kernel
-def smooth_back(w: Work, elapsed: float, forgetting: float, xs: Floats, Ps: Floats) -> None:
+def smooth_back(w: Work, elapsed: float, forgetting: float, wide: bool, xs: Floats, Ps: Floats) -> None:
     """Turn the smoothed xs, Ps of one reading into those of the one before, whose filtered are `w.x`, `w.P`.
 
     G = C P⁻⁻¹,  xs = x + G (xs − x⁻),  Ps = P + G (Ps − P⁻) Gᵀ,  with C the cross covariance.
+    A `wide` P is no place for sigma points.
     """
     n, G = w.n, w.cross
     x, miss = w.for_smoother, after(w.for_smoother, n)
     P, L = after(miss, n), after(miss, n + n * n)
     copy(w.x, x, n)
     copy(w.P, P, n * n)
-    if w.estimator == UKF and not w.linear:
+    if w.estimator == UKF and not w.linear and not wide:
         predict_unscented(w, elapsed)
     else:
         predict(w, w.x, w.P, elapsed, True, FULL_EFFORT)

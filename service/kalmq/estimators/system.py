@@ -84,7 +84,11 @@ class System:
     ) -> Measurement:
         """`values` follows the sensor's columns. `dt` turns a noise density into a variance."""
         equations = self.spec.equations.sensors[sensor]
-        n, m, out = self.size, len(equations.measuring), self._evaluate(FIRST_SENSOR + 2 * sensor, x, u, values)
+        n, m, out = (
+            self.size,
+            len(equations.measuring),
+            self._evaluate(FIRST_SENSOR + 2 * sensor, x, u, values),
+        )
         R = out[m * (3 + n) : m * (3 + n + m)].reshape(m, m).copy()
         for i, (field, std) in enumerate(zip(equations.measuring, out[2 * m :], strict=False)):
             config = field.config

@@ -59,7 +59,11 @@ class Workspace:
         w.discrete, w.forgetting = config.model.step is not None, config.model.forgetting
         w.estimator = {"ekf": EKF, "ukf": UKF, "particle": PARTICLE}[config.estimator]
         w.iterations = config.iterations
-        w.alpha, w.beta, w.kappa = config.sigma_points.alpha, config.sigma_points.beta, config.sigma_points.kappa
+        w.alpha, w.beta, w.kappa = (
+            config.sigma_points.alpha,
+            config.sigma_points.beta,
+            config.sigma_points.kappa,
+        )
         w.particles = config.particles if w.estimator == PARTICLE else 0
 
     def _describe_sensor(self, index: int, equations: SensorEquations) -> ctypes.Array[Field]:

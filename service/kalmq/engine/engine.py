@@ -1,0 +1,202 @@
+"""Readings in, estimates out, for all devices of one filter. It has no I/O and no clock."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmq.config.service import LimitsConfig
+from kalmq.diagnostics.evidence import Evidence
+from kalmq.engine import commands, snapshot
+from kalmq.engine.batch import NO_TIME, Details, Estimates, Readings, Result
+from kalmq.engine.core import Core, Records, nanoseconds
+from kalmq.engine.inspection import evidence_of
+from kalmq.engine.records import Device
+from kalmq.engine.shape import Layout
+from kalmq.estimators.native import pointer
+from kalmq.models.spec import FilterSpec
+
+_LONGEST_HISTORY = 2000
+
+
+@dataclass(frozen=True, slots=True)
+class History:
+    """A device's newest readings in time order, each with the estimate after it."""
+
+    time: NDArray[np.int64]
+    sensor: NDArray[np.int32]
+    values: NDArray[np.float64]
+    outcome: NDArray[np.uint8]
+    nis: NDArray[np.float64]
+    mean: NDArray[np.float64]
+    std: NDArray[np.float64]
+
+
+class Engine:
+    """Not thread-safe. The same calls in the same order give the same results."""
+
+    def __init__(
+        self,
+        spec: FilterSpec,
+        limits: LimitsConfig,
+        *,
+        whole: bool = False,
+        smooth: bool = False,
+        details: bool = False,
+    ) -> None:
+        """With `whole` the statistics cover all readings. With `smooth` all are kept for `finish`."""
+        self.spec = spec
+        self._core = Core(spec, limits, whole=whole, smooth=smooth)
+        self._core.context.with_details = details or spec.config.publish.innovations
+        self._most_devices = limits.devices
+        self._reported_counts = np.zeros_like(self._core.buffers["histogram"]).reshape(len(spec.sensors), -1)
+        self._reported_sums = np.zeros(len(spec.sensors))
+
+    def __len__(self) -> int:
+        return len(self._core.addresses)
+
+    def __contains__(self, device: object) -> bool:
+        return device in self._core.addresses
+
+    @property
+    def devices(self) -> list[str]:
+        return list(self._core.addresses)
+
+    @property
+    def layout(self) -> Layout:
+        """What `restore` needs to know of the engine that exported."""
+        return self._core.layout
+
+    def process(self, readings: Readings) -> Result:
+        core, c, count = self._core, self._core.context, len(readings)
+        values = np.ascontiguousarray(readings.values, float)
+        if (
+            values.shape != (count, c.shape.width)
+            or (readings.sensor.view(np.uint32) >= c.shape.sensors).any()
+        ):
+            raise ValueError(f"these are not readings of the filter {self.spec.name}")
+        addresses = list(map(core.addresses.get, readings.devices))
+        created = self._create_missing(readings.devices, addresses) if None in addresses else []
+        rows = core.rows_at(addresses)
+        rows["time"], rows["received"], rows["flags"] = readings.time, readings.received, readings.flags
+        rows["sensor"], rows["source"] = readings.sensor, readings.source
+        out, c.values = core.expect(count), pointer(values)
+        details = self._room_for_details(count) if c.with_details else None
+
+        finished = core.call(commands.PROCESS, rows)
+        while not finished:
+            core.reserve(1)
+            finished = core.resume(commands.PROCESS)
+        core.resume(commands.CATCH_UP, 0)
+        estimates = self._estimates(out[: c.produced], readings.devices, from_batch=True)
+        smoothed = None
+        if c.lag:
+            smoothed = self._estimates(core.collect(commands.SMOOTH_DUE, rows, count), readings.devices)
+        if created:
+            core.destroy([d for d in created if Device.from_address(core.addresses[d]).received == NO_TIME])
+        outcome, event = rows["outcome"].astype(np.uint8), rows["event"].astype(np.uint8)
+        return Result(outcome, event, rows["rewound"].copy(), estimates, smoothed, details)
+
+    def latest(self, devices: Sequence[str]) -> Estimates:
+        """The newest estimate again, for each of the devices that has one."""
+        return self._ask(commands.LATEST, devices)
+
+    def forecast(
+        self, devices: Sequence[str], now_ns: int, horizon: float = 0.0
+    ) -> tuple[Estimates, Estimates | None]:
+        """Estimates predicted to the present, each with a new `seq`; and the same `horizon` seconds on."""
+        self.skip(devices)
+        c = self._core.context
+        c.now, c.horizon = now_ns, 0
+        present = self._ask(commands.FORECAST, devices)
+        c.horizon = nanoseconds(horizon)
+        return present, self._ask(commands.FORECAST, devices) if horizon else None
+
+    def skip(self, devices: Sequence[str]) -> None:
+        """Use up the `seq` that a forecast would."""
+        self._core.call(commands.TICK, self._core.rows(devices))
+
+    def finish(self) -> Estimates:
+        """With `smooth`: an estimate for each reading given all the others, device by device."""
+        return self._ask(commands.SMOOTH_ALL, self.devices)
+
+    def activity(self) -> tuple[list[str], NDArray[np.int64], NDArray[np.int64]]:
+        """All devices, the last arrival from each, and how many of its readings were taken."""
+        rows = self._core.rows_at(list(self._core.addresses.values()))
+        self._core.call(commands.ACTIVITY, rows)
+        return self.devices, rows["received"].copy(), rows["rewound"].astype(np.int64)
+
+    def evidence(self, devices: Sequence[str]) -> Evidence:
+        return evidence_of(self._core, devices)
+
+    def nis_histogram(self) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """By sensor: the readings in each of `NIS_BUCKETS` and beyond, and their sum of NIS per degree.
+
+        A rewind can move a reading to a higher bucket. Prometheus would take the fall for a restart, so the
+        cumulative counts wait for newer readings to make it up.
+        """
+        buffers = self._core.buffers
+        cumulative = buffers["histogram"].reshape(self._reported_counts.shape).cumsum(axis=1)
+        self._reported_counts = np.maximum.accumulate(np.maximum(self._reported_counts, cumulative), axis=1)
+        self._reported_sums = np.maximum(self._reported_sums, buffers["nis_sums"])
+        return np.diff(self._reported_counts, axis=1, prepend=0), self._reported_sums
+
+    def timeline(self, device: str) -> History | None:
+        if device not in self:
+            return None
+        core, values = self._core, np.empty((_LONGEST_HISTORY, self.spec.width))
+        core.context.values = pointer(values)
+        out = core.collect(commands.HISTORY, core.rows([device]), _LONGEST_HISTORY)[::-1]
+        head, values = out["head"], values[: len(out)][::-1]
+        outcome = head["outcome"].astype(np.uint8)
+        return History(head["time"], head["sensor"], values, outcome, head["nis"], out["mean"], out["std"])
+
+    def export(self, devices: Sequence[str]) -> list[bytes]:
+        return snapshot.export(self._core, devices)
+
+    def restore(self, devices: Sequence[str], blobs: Sequence[bytes], layout: Layout) -> None:
+        """Raises `IncompatibleState` for another model's devices, and `ValueError` for damaged ones."""
+        snapshot.restore(self._core, devices, blobs, layout)
+
+    def remove(self, devices: Sequence[str]) -> None:
+        self._core.destroy([device for device in dict.fromkeys(devices) if device in self])
+
+    def _create_missing(self, devices: list[str], addresses: list[int | None]) -> list[str]:
+        """Fill in the addresses of new devices, or 0 for those past the limit."""
+        known, created = self._core.addresses, []
+        for row, address in enumerate(addresses):
+            if address is None:
+                device = devices[row]
+                if device not in known and len(known) < self._most_devices:
+                    self._core.create(device)
+                    created.append(device)
+                addresses[row] = known.get(device, 0)
+        return created
+
+    def _room_for_details(self, count: int) -> Details:
+        c = self._core.context
+        block = np.full((count, 3 * c.shape.fields + 1), np.nan)
+        c.details = pointer(block)
+        innovation, residual, normalised = np.split(block[:, :-1], 3, axis=1)
+        return Details(innovation, residual, normalised, block[:, -1])
+
+    def _ask(self, command: int, devices: Sequence[str]) -> Estimates:
+        return self._estimates(self._core.collect(command, self._core.rows(devices), len(devices)), devices)
+
+    def _estimates(self, out: Records, devices: Sequence[str], *, from_batch: bool = False) -> Estimates:
+        head = out["head"]
+        row = head["row"]
+        return Estimates(
+            devices=[devices[index] for index in row.tolist()],
+            row=row if from_batch else np.full(len(out), -1, np.int32),
+            time=head["time"],
+            seq=head["seq"],
+            sensor=head["sensor"],
+            outcome=head["outcome"].astype(np.uint8),
+            nis=head["nis"],
+            mean=out["mean"],
+            std=out["std"],
+            covariance=out["covariance"] if self.spec.config.publish.covariance else None,
+            age=head["age"],
+        )
