@@ -4,8 +4,11 @@ FROM ${BASE} AS build
 
 COPY pyproject.toml constraints.txt README.md /source/
 COPY service /source/service
+# For example: postgres, or cluster,postgres.
+ARG EXTRAS=
 RUN python3 -m venv /opt/kalmq \
-    && /opt/kalmq/bin/pip install --no-cache-dir --no-compile --constraint /source/constraints.txt /source
+    && /opt/kalmq/bin/pip install --no-cache-dir --no-compile --constraint /source/constraints.txt \
+        "/source${EXTRAS:+[$EXTRAS]}"
 
 FROM ${BASE}
 
@@ -21,6 +24,8 @@ RUN useradd --uid 10001 --user-group --home-dir /var/lib/kalmq --shell /usr/sbin
     && install -d -o kalmq -g kalmq /var/lib/kalmq /var/cache/kalmq \
     && find /opt/kalmq/lib/*/site-packages/kalmq -name '*.py' -exec touch -d @1700000000 {} + \
     && python -m compileall -q -j 0 --invalidation-mode unchecked-hash /opt/kalmq/lib
+# A login shell, such as KubeRay starts, sets PATH anew.
+RUN mkdir -p /etc/profile.d && echo 'PATH=/opt/kalmq/bin:$PATH' > /etc/profile.d/kalmq.sh
 
 USER 10001:10001
 WORKDIR /var/lib/kalmq

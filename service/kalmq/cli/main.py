@@ -10,6 +10,7 @@ import typer
 
 from kalmq.cli.analyze import analyze
 from kalmq.cli.check import check
+from kalmq.cli.cluster import cluster
 from kalmq.cli.demo import demo
 from kalmq.cli.device import device
 from kalmq.cli.init import init
@@ -31,6 +32,7 @@ app = typer.Typer(
 
 app.command()(demo)
 app.command()(run)
+app.command()(cluster)
 app.command()(record)
 app.add_typer(device, name="device")
 app.add_typer(store, name="store")

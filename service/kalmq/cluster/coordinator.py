@@ -1,0 +1,239 @@
+"""The process of `kalmq cluster`: it holds the store's lock, serves HTTP and starts the actors.
+
+No reading passes through it.
+"""
+
+import contextlib
+import logging
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import TYPE_CHECKING, TypeVar
+
+from kalmq.cluster.plan import INGRESSES_NOTE, coordinator_mqtt, seats, why_one_ingress
+from kalmq.cluster.runtime import ray_runtime
+from kalmq.cluster.totals import Totals
+from kalmq.config.errors import ConfigError
+from kalmq.config.schema import Config
+from kalmq.daemon.fleet import Status
+from kalmq.daemon.metrics import render
+from kalmq.daemon.report import Report, Series
+from kalmq.daemon.setup import Setup
+from kalmq.daemon.shard import Shard
+from kalmq.daemon.web import WebServer
+from kalmq.store.errors import StoreUnavailable
+from kalmq.store.opening import is_networked, open_store
+from kalmq.transport.embedded import EmbeddedBroker
+from kalmq.transport.link import Link
+
+if TYPE_CHECKING:
+    from kalmq.cluster.crew import Crew
+
+T = TypeVar("T")
+
+_STALLED_AFTER_S = 30.0
+_STORE_CHECK_S = 1.0
+_STOP_S = {"ingress": 5.0, "shard": 10.0}
+
+log = logging.getLogger(__name__)
+
+
+class Coordinator:
+    """`run` blocks the main thread. Everything else may be called from any thread or a signal handler."""
+
+    def __init__(self, config: Config, shards: int, ingresses: int, address: str | None) -> None:
+        """Check the configuration, and take the store and the ports. Raises `ConfigError` or `OSError`."""
+        if config.store == "memory":
+            text = "a cluster's actors share their store. Use PostgreSQL, or on one machine SQLite."
+            raise config.source.error(("store",), text)
+        token = Setup(config).token
+        self.running = False
+        self._config = self._first = config
+        self._shards, self._ingresses, self._address = shards, ingresses, address
+        self._crew: Crew | None = None
+        self._phase: str | None = "Starting."
+        self._last_turn: float | None = None
+        self._stopping = False
+        self._reload_wanted: tuple[Callable[[], Config], Callable[[Config], None]] | None = None
+        self._counts: Counter[Series] = Counter({("config_reloads_total", r): 0 for r in ("ok", "failed")})
+        self._config_valid = True
+        self._totals, self._scraping = Totals(), threading.Lock()
+        self._store_bytes, self._store_problem = 0, ""
+        self._next_store_check = 0.0
+        self._seated: list[str] | None = None
+        with contextlib.ExitStack() as stack:
+            self._store = stack.enter_context(open_store(config.store))
+            if (broker := config.mqtt.address).scheme == "embedded":
+                url = stack.enter_context(EmbeddedBroker(broker.port, broker.host)).url
+                self._config = _with(config, config.store, url.replace("mqtt", "embedded", 1))
+                log.info("The embedded broker listens on %s.", url)
+            # It publishes the cluster's status, and learns whether the broker can share a subscription.
+            self._link = Link(coordinator_mqtt(self._config.mqtt), config.limits, [])
+            stack.callback(self._link.close)
+            self._web = WebServer(config.http.address, token, self, self.metrics)
+            stack.callback(self._web.close)
+            self._resources = stack.pop_all()
+
+    def run(self) -> None:
+        """Until `stop`. Raises `OSError` if Ray cannot run the actors, or the store is damaged or taken."""
+        log.info("kalmq %s. Metrics, health and the live page are on %s.", version("kalmq"), self._web.url)
+        if not self._web.private and self._web.token is None:
+            log.warning("The page and /api are closed: beyond loopback they need http.token.")
+        with self._resources, ray_runtime(self._address):
+            self.running = True
+            try:
+                while not self._stopping:
+                    if self._reload_wanted:
+                        self._reload()
+                    if self._crew is None and self._link.connected and not self._store_problem:
+                        self._muster()
+                    self._turn()
+                self._disband("Stopping.")
+                self._link.stop_intake()
+                deadline = time.monotonic() + 1.0
+                while self._link.connected and not self._link.delivered and time.monotonic() < deadline:
+                    self._link.turn(0.05)
+            finally:
+                self._crew, self._phase, self._last_turn = None, "Stopping.", None
+        log.info("Stopped.")
+
+    def stop(self) -> None:
+        self._stopping = True
+        self._link.wake()
+
+    def reload(self, load: Callable[[], Config], then: Callable[[Config], None]) -> None:
+        """If what `load` gives is valid, replace all actors. The broker keeps the messages meanwhile."""
+        self._reload_wanted = load, then
+        self._link.wake()
+
+    def status(self) -> Status:
+        if (last := self._last_turn) is not None and (stalled := time.monotonic() - last) > _STALLED_AFTER_S:
+            return Status(False, [f"The coordinator's loop has not turned for {stalled:.0f} s."])
+        own = [*filter(None, [self._phase, self._store_problem]), *self._link.problems()]
+        actors = crew.status() if (crew := self._crew) else Status(True, [])
+        return Status(actors.alive, own + actors.problems)
+
+    def ask(self, function: Callable[[Shard], T], device: str | None = None) -> list[T]:
+        """See `Fleet`."""
+        if (crew := self._crew) is None:
+            raise TimeoutError
+        return crew.ask(function, device)
+
+    def metrics(self) -> bytes:
+        with self._scraping:
+            found = crew.measure() if (crew := self._crew) else []
+            report = self._totals.add_up({member.name: (member.role, figures) for member, figures in found})
+            for member, figures in found:
+                report.add(("cluster_actors", member.role), 1)
+                report.add(("cluster_actors_up", member.role), figures is not None)
+            for role in _STOP_S:
+                report.add(("cluster_restarts_total", role), crew.restarts[role] if crew else 0)
+            own = {
+                ("ready",): self.status().ready and all(figures for _, figures in found),
+                ("build_info", version("kalmq")): 1,
+                ("config_valid",): self._config_valid,
+                ("store_bytes",): self._store_bytes,
+            }
+            report = Report.sum([report, Report({**own, **self._counts})])
+            for series, good in (
+                ("mqtt_connected", self._link.connected),
+                ("store_writable", not self._store_problem),
+            ):
+                report.values[series,] = min(report.values.get((series,), 1), good)
+            return render(report, self._config.metrics.devices, self._totals)
+
+    def _turn(self) -> None:
+        now = self._last_turn = time.monotonic()
+        wait = 0.1
+        if (crew := self._crew) is not None:
+            wait = crew.turn()
+            if crew.dismiss_leavers():
+                self._seated = [member.seat.client_id for member in crew.ingresses if member.seat]
+        if now >= self._next_store_check:
+            self._next_store_check = now + _STORE_CHECK_S
+            self._check_store()
+        self._link.turn(wait)
+
+    def _check_store(self) -> None:
+        """A new connection takes the lock again, or finds that another kalmq has it."""
+        try:
+            self._store.note(INGRESSES_NOTE)
+            if self._seated is not None:
+                self._store.write_notes({INGRESSES_NOTE: self._seated})
+            self._store_bytes, self._store_problem, self._seated = self._store.database.size(), "", None
+        except StoreUnavailable as error:
+            self._store_problem = f"Store {error}"
+
+    def _muster(self) -> None:
+        from kalmq.cluster.crew import Crew
+
+        config = self._config
+        reason = why_one_ingress(config, self._link.can_share) if self._ingresses > 1 else None
+        try:
+            earlier = self._store.note(INGRESSES_NOTE, [])
+            places = seats(config.mqtt.client_id, 1 if reason else self._ingresses, earlier)
+            self._store.write_notes({INGRESSES_NOTE: [seat.client_id for seat in places]})
+        except StoreUnavailable as error:
+            self._store_problem = f"Store {error}"
+            return
+        if reason:
+            log.warning("One ingress takes all the input, since %s.", reason)
+        here = not is_networked(config.store) or config.mqtt.address.scheme == "embedded"
+        if here and self._address:
+            log.warning("All actors stay on this node. Others cannot reach SQLite or the embedded broker.")
+        self._seated = None
+        self._crew, self._phase = Crew(config, self._shards, places, self._link.wake, here=here), None
+
+    def _disband(self, phase: str) -> None:
+        """The ingresses stop first, since they need the shards to finish what they hold."""
+        self._phase = phase
+        if (crew := self._crew) is None:
+            return
+        for role, patience_s in _STOP_S.items():
+            members = [member for member in crew.members if member.role == role]
+            for member in members:
+                member.stopping = True
+            deadline = time.monotonic() + patience_s
+            while any(m.up and not m.state.done for m in members) and time.monotonic() < deadline:
+                self._turn()
+        with self._scraping:
+            self._crew = None
+            self._counts.update({("cluster_restarts_total", role): n for role, n in crew.restarts.items()})
+        crew.kill()
+
+    def _reload(self) -> None:
+        assert self._reload_wanted
+        (load, then), self._reload_wanted = self._reload_wanted, None
+        try:
+            config = self._keep_fixed_settings(load())
+            token = Setup(config).token
+        except Exception as error:
+            cause = error if isinstance(error, ConfigError) else repr(error)
+            log.error("The new configuration is refused, and the old one goes on running: %s", cause)
+            self._config_valid = False
+            self._counts["config_reloads_total", "failed"] += 1
+            return
+        self._disband("Reloading.")
+        self._config, self._web.token, self._config_valid = config, token, True
+        self._link.reconfigure(coordinator_mqtt(config.mqtt), config.limits, [])
+        self._counts["config_reloads_total", "ok"] += 1
+        then(config)
+        log.info("The configuration is reloaded.")
+
+    def _keep_fixed_settings(self, config: Config) -> Config:
+        first = self._first
+        embedded = "embedded" in (config.mqtt.address.scheme, first.mqtt.address.scheme)
+        fixed = {
+            "store": config.store != first.store,
+            "http.listen": config.http.listen != first.http.listen,
+            "mqtt.url": embedded and config.mqtt.url != first.mqtt.url,
+        }
+        for key in filter(fixed.get, fixed):
+            log.warning("%s has changed, which takes effect at the next start.", key)
+        return _with(config, first.store, (self._config if embedded else config).mqtt.url)
+
+
+def _with(config: Config, store: str, url: str) -> Config:
+    return config.model_copy(update={"store": store, "mqtt": config.mqtt.model_copy(update={"url": url})})

@@ -1,0 +1,158 @@
+"""An ingress: read, decode, pass on to the shards, and acknowledge what they have committed."""
+
+import logging
+import time
+from collections import deque
+from concurrent.futures import Future
+from dataclasses import replace
+
+from kalmq.cluster.dispatch import MOST_MESSAGES, Dispatcher, Refusals, Send, Ticket
+from kalmq.cluster.pacing import Pace, slack_of
+from kalmq.cluster.plan import Seat, ingress_mqtt
+from kalmq.cluster.worker import STORE_RETRY_S, State, Worker
+from kalmq.config.schema import Config
+from kalmq.daemon.intake import DECODER_NOTE
+from kalmq.daemon.loop import BATCH_BYTES, BATCH_MESSAGES
+from kalmq.daemon.report import TIME_BUCKETS, Histogram, Report
+from kalmq.daemon.setup import Setup
+from kalmq.store.errors import StoreUnavailable
+from kalmq.store.opening import open_store
+from kalmq.transport.link import Link
+
+_GATHER_S = 0.005
+"""For each shard. A call costs as much as dozens of readings, so a steady stream is gathered for a moment."""
+_LULL_S = 0.002
+"""Gathering ends when nothing comes for this long: the broker may be waiting for acknowledgements."""
+_IDLE_S = 0.1
+_DRAIN_S = 3.0
+_EMPTY_AFTER_S = 5.0
+
+log = logging.getLogger(__name__)
+
+
+class Ingress(Worker):
+    def __init__(self, config: Config, seat: Seat, shards: int, send: Send) -> None:
+        super().__init__(config)
+        self._seat = seat
+        self._send = send
+        self._dispatcher = Dispatcher(shards, self._call)
+        self._pace = Pace(slack_of(config))
+        self._committed: deque[Ticket] = deque()
+        self._latency = Histogram(TIME_BUCKETS)
+        self._note = f"subscriptions/{seat.client_id}"
+        self._gather_s = _GATHER_S * shards
+        self._batches = min(shards, MOST_MESSAGES // BATCH_MESSAGES // 2)
+        self._window = min(config.mqtt.receive_maximum, config.limits.queue_messages // 2, MOST_MESSAGES)
+        self._last_taken = self._last_busy = self._retry_at = 0.0
+        self._stop_by: float | None = None
+
+    def prepare(self) -> None:
+        self._intake = Setup(self.config).intake
+        store = open_store(self.config.store, "share")
+        try:
+            self._noted: list[str] = store.note(self._note, [])
+            births = store.note(DECODER_NOTE, {})
+        except BaseException:
+            store.close()
+            raise
+        self._store = store
+        try:
+            self._intake.decoder.restore_state(births)
+        except ValueError:
+            log.warning("The stored Sparkplug births cannot be read. Aliases are unknown until the next.")
+        prefix = f"$share/{self._seat.group}/" if self._seat.group else ""
+        wanted = [prefix + topic for topic in self._intake.subscriptions]
+        mqtt = ingress_mqtt(self.config.mqtt, self._seat)
+        self.link = Link(mqtt, self.config.limits, self._noted if self._seat.leaving else wanted, self._noted)
+
+    def turn(self) -> None:
+        link, dispatcher = self.link, self._dispatcher
+        link.turn(0.0 if self._may_take() else _IDLE_S)
+        self._follow_orders()
+        self._committed += dispatcher.collect()
+        if time.monotonic() >= self._retry_at:
+            try:
+                self._note_subscriptions()
+                self._acknowledge()
+                self.store_works()
+            except StoreUnavailable as error:
+                self._retry_at = time.monotonic() + STORE_RETRY_S
+                self.store_failed(error)
+        if self._may_take():
+            self._gather()
+            batch = link.inbox.take(self._batches * BATCH_MESSAGES, self._batches * BATCH_BYTES)
+            decoded = self._intake.decode(batch.messages)
+            dispatcher.add(batch, decoded, self._intake.notes(decoded))
+            if not decoded.readings:
+                link.wake()
+        dispatcher.release(self._pace.horizon(dispatcher.waiting_time, time.time()))
+        self._intake.warn_of_silence(link.listening_since_ns)
+
+    def observe(self, state: State) -> State:
+        dispatcher, now = self._dispatcher, time.monotonic()
+        waiting = len(self.link.inbox) + dispatcher.messages + len(self._committed)
+        calm = state.flowing and waiting <= self._window // 2
+        progress = self._pace.progress(now, dispatcher.frontier, dispatcher.taken, dispatcher.finished, calm)
+        if waiting or not state.flowing or self._noted:
+            self._last_busy = now
+        left = self._seat.leaving and now > self._last_busy + _EMPTY_AFTER_S
+        stopped = self._stop_by is not None and (now > self._stop_by or not (waiting or self.link.outbox))
+        if left or stopped:
+            self.link.close()
+            self._store.close()
+        held = dispatcher.held is not None
+        return replace(state, progress=progress, held=held, behind=not calm, done=left or stopped)
+
+    def report(self) -> Report:
+        report = self._intake.report()
+        report.add_histogram(("latency_seconds",), self._latency)
+        report.add(("queue_messages", "inbox"), self._dispatcher.messages)
+        return report
+
+    def _call(self, shard: int, body: bytes) -> Future[Refusals]:
+        call = self._send(shard, body)
+        call.add_done_callback(self.wake)
+        return call
+
+    def _follow_orders(self) -> None:
+        link, orders = self.link, self.orders
+        self._pace.limit = orders.limit
+        if orders.stop and self._stop_by is None:
+            self._stop_by = time.monotonic() + _DRAIN_S
+            link.stop_intake()
+        # Until the others have subscribed, messages would find no queue.
+        if self._seat.leaving and link.subscriptions and orders.listening_since_ns is not None:
+            link.reconfigure(link.config, self.config.limits, [])
+
+    def _may_take(self) -> bool:
+        inbox, dispatcher = self.link.inbox, self._dispatcher
+        if not inbox or not dispatcher.has_room or self.link.outbox.full or self._committed:
+            return False
+        return dispatcher.has_idle_shard or len(inbox) >= self._batches * BATCH_MESSAGES
+
+    def _gather(self) -> None:
+        inbox, before = self.link.inbox, 0
+        while before < len(inbox) < self._batches * BATCH_MESSAGES:
+            if time.monotonic() >= self._last_taken + self._gather_s:
+                break
+            before = len(inbox)
+            time.sleep(_LULL_S)
+            self.link.turn(0.0)
+        self._last_taken = time.monotonic()
+
+    def _acknowledge(self) -> None:
+        while self._committed:
+            ticket = self._committed[0]
+            if ticket.notes:
+                self._store.write_notes(ticket.notes)
+            self._committed.popleft()
+            messages = ticket.batch.messages
+            self.link.complete(ticket.batch, self._intake.replies(messages, ticket.decoded, {}))
+            self._latency.observe(max(time.time_ns() - messages.received[0], 0) / 1e9, len(messages))
+
+    def _note_subscriptions(self) -> None:
+        """The session outlives the actor, so its successor must know which subscriptions to end."""
+        held = sorted({*self.link.subscriptions, *self.link.obsolete})
+        if held != self._noted:
+            self._store.write_notes({self._note: held})
+            self._noted = held

@@ -1,0 +1,1 @@
+"""What a message costs in a cluster, against the single daemon."""
