@@ -1,6 +1,7 @@
 """The list of metrics, and a `Report` in Prometheus's text format."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -84,7 +85,8 @@ def render(report: Report, most_devices: int, process: Collector | None = None) 
     return generate_latest(registry)
 
 
-class _Collector(NamedTuple):
+@dataclass(eq=False)
+class _Collector:
     report: Report
     most_devices: int
 
