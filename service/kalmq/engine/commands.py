@@ -3,6 +3,7 @@
 One that runs out of unused entries or of room for its output stops early, and is called again.
 """
 
+import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -104,17 +105,24 @@ def _run(command: int, address: int) -> bool:
     return _go_through(command, context_at(address))
 
 
+def _cache_name() -> str:
+    package = Path(__file__).parent.parent
+    folders = sorted([*package.glob("engine/*.py"), *package.glob("estimators/*.py")])
+    sources = [path for path in folders if re.search(rb"kernel|structure\n", path.read_bytes())]
+    return "kernels_" + fingerprint(
+        [*sources, package / "engine/batch.py", package / "diagnostics/evidence.py"]
+    )
+
+
+_CACHE_NAME = _cache_name()
+"""Taken on import. An upgrade may replace the files while a process still holds the old code."""
+
+
 @cache
 def compiled_run() -> Callable[[int, int], bool]:
     """(command, address of the context) → whether it finished."""
-    package = Path(__file__).parent.parent
-    sources = sorted([*package.glob("engine/*.py"), *package.glob("estimators/*.py")])
-    kernels = [
-        path for path in sources if b"kernel" in path.read_bytes() or b"@structure" in path.read_bytes()
-    ]
-    name = "kernels_" + fingerprint(
-        [*kernels, package / "engine/batch.py", package / "diagnostics/evidence.py"]
-    )
-    with cached_in(name, "Compiling the filter's kernels. This takes half a minute, and happens once."):
+    with cached_in(
+        _CACHE_NAME, "Compiling the filter's kernels. This takes half a minute, and happens once."
+    ):
         compiled = numba.njit("boolean(int64, int64)", cache=True, **OPTIONS)(_run)
     return cast(Callable[[int, int], bool], compiled)

@@ -106,6 +106,8 @@ class Span(ctypes.Structure):
     """With the next, of its last reading."""
     rejected: int
     agreed: int
+    passed: int
+    """Those of them that also pass the gate."""
     checked: int
     objection: float
     objector: int

@@ -127,7 +127,8 @@ def _find_agreement(c: Context) -> bool:
     for level in range(3 if span.reveals != span.blamed else 1):
         unknown = span.blamed if level == 0 else span.blamed | span.reveals & profile_of(c).blank
         refilter(c, span.reveals if level == 2 else unknown, span.reveals if level == 1 else 0)
-        enough = span.agreed >= (_TRIAL_AT // 2 if stuck and span.objection <= _OBJECTION else _TRIAL_AT - 1)
+        enough = span.agreed >= _TRIAL_AT - 1
+        enough |= stuck and span.passed >= _TRIAL_AT // 2 and span.objection <= _OBJECTION
         if enough and span.checked >= 2 and is_sound(w.x, w.P, w.n) and (stuck or level < 2 or not w.unknown):
             return True
     return False

@@ -27,7 +27,7 @@ def _gathered(shape: Shape) -> np.dtype[np.void]:
 
 
 def _ratio(total: NDArray[np.float64], count: NDArray[np.float64]) -> NDArray[np.float64]:
-    return np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 0)
+    return np.asarray(np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 0))
 
 
 def evidence_of(core: Core, devices: Sequence[str]) -> Evidence:

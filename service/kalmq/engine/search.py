@@ -16,7 +16,7 @@ from kalmq.estimators.observation import USABLE, miss_at, observe
 from kalmq.estimators.prediction import LIGHT_EFFORT
 from kalmq.estimators.randomness import normal
 
-_STARTS = 10
+_STARTS = 11
 _STEPS = 40
 _HUBER = 2.0
 _NO_VALUE = 1e12
@@ -129,11 +129,15 @@ def _descend(c: Context, end: Floats) -> float:
 
 @kernel
 def _scatter(c: Context, start: int) -> None:
-    """The first start is the estimate so far. The others lie around the best, at many distances."""
-    w, s = c.w, c.search
-    reach = s.reach if start & 1 else 10.0 ** (start // 2 - 1)
+    """The first start is the estimate so far.
+
+    The others lie around the best in opposite pairs, so that one of each crosses any mirror between.
+    """
+    w, s, pair = c.w, c.search, (start + 1) // 2
+    reach = 3.0 * s.reach if pair & 1 else 10.0 ** (pair // 2)
+    w.random = pair
     for i in range(w.n):
-        draw = normal(w)
+        draw = normal(w) if start & 1 else -normal(w)
         if not has(c.span.unknown, i):
             s.trial[i] = draw if start else 0.0
         elif w.periods[i] and not has(c.place, i):
@@ -157,7 +161,7 @@ def _search(c: Context) -> None:
                 s.basis[i * n + j] = s.basis[j * n + i] = 0.0
             s.basis[i * n + i] = 1.0 if has(c.span.unknown, i) else 0.0
     fill(s.best, 0.0, n)
-    w.random, s.winner, s.reach = 0, 0, 0.0
+    s.winner, s.reach = 0, 0.0
     for start in range(_STARTS):
         _scatter(c, start)
         s.costs[start] = _descend(c, after(s.ends, start * n))

@@ -4,17 +4,33 @@ from kalmq.engine.checkpoints import elapsed_before, load, load_estimate, load_i
 from kalmq.engine.context import Context, carry_of, checkpoint_of
 from kalmq.engine.output import has_started, write, yields_estimate
 from kalmq.engine.records import FORGOT, FROM_PRIOR, STARTED, UNSURE, UPSET, Device, Entry, entry_at
-from kalmq.estimators.algebra import copy, fill, is_sound
+from kalmq.estimators.algebra import copy, has, is_sound
 from kalmq.estimators.native import address_of, kernel
 from kalmq.estimators.smoother import smooth_back
 
-_VAGUE = 1e6
+_VAGUE = 1e7
 
 
 @kernel
 def _keep(c: Context) -> None:
     copy(c.w.x, c.smoothed_mean, c.w.n)
     copy(c.w.P, c.smoothed_covariance, c.w.n * c.w.n)
+
+
+@kernel
+def _load_filtered(c: Context, entry: Entry) -> bool:
+    """Load an entry's estimate. States that it only guesses are put at the smoothed ones, and made vague."""
+    w, n, carry = c.w, c.w.n, carry_of(checkpoint_of(c, address_of(entry)))
+    guessed = 0 if carry.window else carry.blank
+    if entry.flags & UNSURE or not (w.linear or carry.flags & STARTED):
+        guessed = -1
+    load_estimate(c, address_of(entry))
+    for i in range(n):
+        if has(guessed, i):
+            for j in range(n):
+                w.P[i * n + j] = w.P[j * n + i] = 0.0
+            w.x[i], w.P[i * n + i] = c.smoothed_mean[i], _VAGUE * c.smoothed_covariance[i * n + i]
+    return guessed | carry.blank != 0
 
 
 @kernel
@@ -27,15 +43,7 @@ def _step_back(c: Context, entry: Entry) -> None:
         load_estimate(c, entry.earlier)
     elif gap > 0.0 or forgetting < 1.0:
         _keep(c)
-        if earlier.flags & UNSURE or not carry_of(checkpoint_of(c, entry.earlier)).flags & STARTED:
-            # Its own estimate is a guess, so run the model backwards from the later one.
-            fill(w.P, 0.0, n * n)
-            for i in range(n):
-                w.P[i * n + i] = _VAGUE * c.smoothed_covariance[i * n + i]
-            wide = True
-        else:
-            load_estimate(c, entry.earlier)
-            wide = carry_of(checkpoint_of(c, entry.earlier)).blank != 0
+        wide = _load_filtered(c, earlier)
         smooth_back(w, gap, forgetting, wide, c.smoothed_mean, c.smoothed_covariance)
         copy(c.smoothed_mean, w.x, n)
         copy(c.smoothed_covariance, w.P, n * n)

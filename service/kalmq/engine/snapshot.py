@@ -79,7 +79,7 @@ def _translate(body: bytearray, layout: Layout, core: Core) -> bytearray:
     _move_estimate(layout, core.layout, before, checkpoint)
 
     device, entry = Device.from_buffer(result), Entry.from_buffer(result, 8 * entry_at)
-    was, carry = Carry.from_buffer(before), Carry.from_buffer(checkpoint)
+    was, carry = Carry.from_buffer(before.data), Carry.from_buffer(checkpoint.data)
     names = [sensor["name"] for sensor in core.layout["sensors"]]
     name = layout["sensors"][device.sensor]["name"]
     device.sensor = entry.sensor = names.index(name) if name in names else 0
@@ -104,7 +104,7 @@ def _move_sensors(
     for index, sensor in enumerate(wanted["sensors"]):
         block = checkpoint[CARRY + index * new.track :][: new.track]
         block.view(float)[words(Track) + new.fields :] = np.nan
-        track = Track.from_buffer(block)
+        track = Track.from_buffer(block.data)
         track.last, track.scale = NO_TIME, 1.0
         if sensor["name"] in known:
             was_at, was = known[sensor["name"]]
@@ -112,7 +112,7 @@ def _move_sensors(
                 was["measured"] == sensor["measured"]
             )
             target[DEVICE + index * new.slot :][:size] = source[DEVICE + was_at * old.slot :][:size]
-            before = Track.from_buffer(source[old.device + CARRY + was_at * old.track :])
+            before = Track.from_buffer(source[old.device + CARRY + was_at * old.track :].data)
             track.last, track.interval, track.scale = before.last, before.interval, before.scale
 
 

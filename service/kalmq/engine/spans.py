@@ -101,7 +101,7 @@ def follow(c: Context) -> None:
     """After `begin`: filter the span. After a search, linearise about the path from `search.point`."""
     w, n, span, offset = c.w, c.w.n, c.span, c.search.offset
     point = c.search.point
-    span.agreed = span.checked = span.objector = 0
+    span.agreed = span.passed = span.checked = span.objector = 0
     span.objection = 0.0
     entry = entry_at(span.first)
     while True:
@@ -133,6 +133,7 @@ def _weigh(c: Context, entry: Entry) -> None:
     outlying = span.searched != 0 and entry.flags & OUTLYING != 0
     span.rejected = outlying or w.nis > w.gate[w.m - w.absorbed]
     if entry.flags & DISPUTES:
+        span.passed += not span.rejected
         if w.absorbed == 0 and w.nis * _FAR_BETTER <= entry.nis:
             span.rejected = False
         span.agreed += not span.rejected

@@ -9,7 +9,8 @@ from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from numba.core import compiler, types
+import numba
+from numba.core import compiler
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import lower_builtin
 
@@ -23,7 +24,7 @@ def register(function: Callable[..., Any], signature: Any, *, inline: bool) -> N
     template = type(
         function.__name__, (ConcreteTemplate,), {"key": staticmethod(function), "cases": [signature]}
     )
-    infer_global(function, types.Function(template))
+    infer_global(function, numba.types.Function(template))
 
     def call(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         unit = _units.setdefault(context.active_code_library, {})
@@ -35,14 +36,14 @@ def register(function: Callable[..., Any], signature: Any, *, inline: bool) -> N
                 context.active_code_library.get_function(unit[inner].mangled_name).linkage = "internal"
         return context.call_internal(builder, unit[function], signature, arguments)
 
-    lower_builtin(function, types.VarArg(types.Any))(call)
+    lower_builtin(function, numba.types.VarArg(numba.types.Any))(call)
 
 
 def _compile(context: Any, function: Callable[..., Any], signature: Any, inline: bool) -> Any:
     flags = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
     flags.error_model, flags.forceinline, flags.nrt = "numpy", inline, False
-    arguments = context.active_code_library, function, signature.args, signature.return_type, flags, {}
+    arguments: Any = context.active_code_library, function, signature.args, signature.return_type, flags, {}
     _open.append(function)
     try:
         return compiler.compile_internal(context.typing_context, context, *arguments).fndesc

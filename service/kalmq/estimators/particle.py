@@ -26,6 +26,8 @@ from kalmq.estimators.work import Work, field_of, sensor_at
 _RESAMPLE_BELOW = 0.5
 _COLLAPSE_BELOW = 0.02
 """Shares of N for the effective number of particles."""
+_PLENTY = 100.0
+"""So many effective particles are no collapse, whatever N is."""
 _MAX_STAGES = 30
 _ROUGHENING = 0.1
 _STAGE_ROUGHENING = 0.25
@@ -217,7 +219,7 @@ def update_particles(w: Work, cloud: Floats) -> None:
             logs[index] = _log_likelihood(w, _state(w, cloud, index))
         share = left
         effective = _reweigh(w, cloud, logs, share, weights)
-        if effective < max(_COLLAPSE_BELOW, 3.0 / count) and stage < _MAX_STAGES - 1:
+        if effective < min(max(_COLLAPSE_BELOW, 3.0 / count), _PLENTY / count) and stage < _MAX_STAGES - 1:
             while effective < 0.4 * _RESAMPLE_BELOW and share > 1e-30:
                 share *= 0.5
                 effective = _reweigh(w, cloud, logs, share, weights)

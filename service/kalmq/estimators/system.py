@@ -20,6 +20,8 @@ from kalmq.models.dynamics import period_of
 from kalmq.models.spec import FilterSpec
 from kalmq.models.structure import members
 
+_CACHE_NAME = "prediction_" + fingerprint(sorted(Path(__file__).parent.glob("*.py")))
+
 
 class Measurement(NamedTuple):
     """Over all of a sensor's measuring fields. z is NaN for one that is absent."""
@@ -38,8 +40,7 @@ def _predict(address: int, elapsed: float) -> None:
 
 @cache
 def _compiled_predict() -> Callable[[int, float], None]:
-    name = "prediction_" + fingerprint(sorted(Path(__file__).parent.glob("*.py")))
-    with cached_in(name, "Compiling the prediction; later starts reuse it."):
+    with cached_in(_CACHE_NAME, "Compiling the prediction; later starts reuse it."):
         compiled = numba.njit("void(int64, float64)", cache=True, **OPTIONS)(_predict)
     return cast(Callable[[int, float], None], compiled)
 

@@ -1,0 +1,95 @@
+"""Small worlds with a known truth. They are simulated here, apart from any of kalmq's own mathematics."""
+
+import numpy as np
+
+from tests.support.fusion import Reading, make_spec
+
+EPOCH = 1_772_615_700
+BEACONS = [(0.0, 30.0), (25.0, -10.0), (-20.0, -15.0)]
+
+
+def cart_spec(noise=0.5, prior=True, **settings):
+    """Constant velocity on one axis, with a position sensor (std 2) and a speed sensor (std 0.3)."""
+    start = {"initial": 0, "initial_std": 10} if prior else {}
+    return make_spec(
+        {"x": {"rate": "v", **start}, "v": {"noise": noise, **start}},
+        {"place": {"x": {"measures": "x", "std": 2}}, "speed": {"v": {"measures": "v", "std": 0.3}}},
+        **settings,
+    )
+
+
+def cart_step(dt, noise=0.5):
+    """F and Q of the cart, in closed form."""
+    return np.array([[1, dt], [0, 1]]), noise**2 * np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
+
+
+def cart_run(rng, count, device="d"):
+    """Readings at irregular times, and the true state at each."""
+    state, time, readings, truth = rng.normal(0, 10, 2), 0.0, [], []
+    for index in range(count):
+        if index:
+            dt = round(rng.uniform(0.05, 1.0), 3)
+            F, Q = cart_step(dt)
+            state, time = F @ state + np.linalg.cholesky(Q) @ rng.normal(size=2), round(time + dt, 3)
+        if index == 0 or rng.random() < 0.5:
+            readings.append(Reading(time, "place", {"x": state[0] + rng.normal(0, 2)}, device))
+        else:
+            readings.append(Reading(time, "speed", {"v": state[1] + rng.normal(0, 0.3)}, device))
+        truth.append(state)
+    return readings, np.array(truth)
+
+
+def rover_spec(prior=False, beacon=None, **settings):
+    """A unicycle driven by odometry, with range and bearing to beacons."""
+    start = {"initial": 0, "initial_std": 1} if prior else {}
+    heading = {"initial": 0, "initial_std": 0.3 if prior else 3}
+    states = {
+        "x": {"rate": "v * cos(heading)", "noise": 0.05, **start},
+        "y": {"rate": "v * sin(heading)", "noise": 0.05, **start},
+        "heading": {"rate": "turn", "noise": 0.02, "angle": True, **heading},
+    }
+    fields = {
+        "range": {"measures": "hypot(msg.bx - x, msg.by - y)", "std": 0.3},
+        "bearing": {"measures": "atan2(msg.by - y, msg.bx - x) - heading", "std": 0.03, "angle": True},
+    }
+    odometry = {"speed": {"sets": "v"}, "yaw_rate": {"sets": "turn"}}
+    return make_spec(
+        states, {"odometry": odometry, "beacon": {"fields": fields, **(beacon or {})}}, **settings
+    )
+
+
+def rover_run(rng, count, device="d", start=None, jump_at=None, outliers=0.0):
+    """Odometry and beacon readings by turns, 0.1 s apart. At `jump_at` the rover is carried off."""
+    state = rng.normal(0, [1, 1, 0.3]) if start is None else np.array(start, float)
+    speed, turn, readings, truth = 0.0, 0.0, [], []
+    for index in range(count):
+        for _ in range(4 if index else 0):
+            middle = state[2] + turn * 0.0125
+            drift = np.array([speed * np.cos(middle), speed * np.sin(middle), turn])
+            state = state + 0.025 * drift + rng.normal(0, [0.05, 0.05, 0.02]) * 0.025**0.5
+        if index == jump_at:
+            state = state + np.array([6.0, -4.0, 1.0])
+        time = EPOCH + round(0.1 * index, 1)
+        if index % 2:
+            bx, by = BEACONS[index // 2 % 3]
+            dx, dy = bx - state[0], by - state[1]
+            values = {
+                "range": np.hypot(dx, dy) + rng.normal(0, 0.3) + 20 * (rng.random() < outliers),
+                "bearing": wrapped(np.arctan2(dy, dx) - state[2] + rng.normal(0, 0.03)),
+            }
+            readings.append(Reading(time, "beacon", values | {"bx": bx, "by": by}, device))
+        else:
+            speed, turn = rng.uniform(0.5, 1.5), rng.uniform(0.1, 0.5)
+            readings.append(Reading(time, "odometry", {"speed": speed, "yaw_rate": turn}, device))
+        truth.append(state)
+    return readings, np.array(truth)
+
+
+def wrapped(angle):
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def room_spec(sensors=("a",), **settings):
+    """A slowly drifting level with no prior, and thermometers of std 0.1."""
+    fields = {"t": {"measures": "level", "std": 0.1}}
+    return make_spec({"level": {"noise": 0.01}}, dict.fromkeys(sensors, fields), **settings)
