@@ -63,11 +63,13 @@ class Problems:
         self.name = name
         self.bad_lines = 0
         """Lines from which no message could be made."""
+        self.first_bad_line = ""
         self.cut_short = False
         self._told: Counter[str] = Counter()
 
     def bad_line(self, line: int, text: str, content: bytes | str = b"") -> None:
         self.bad_lines += 1
+        self.first_bad_line = self.first_bad_line or f"line {line}: {text}. Found: {excerpt(content)}"
         self.tell(line, text, content)
 
     def tell(self, line: int, text: str, content: bytes | str = b"") -> None:

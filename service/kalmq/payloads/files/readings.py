@@ -125,7 +125,7 @@ class ReadingFile:
             lines.append(f"  {reader.pattern.text}  {reader.config.format} with {paths}")
         causes = [(count, text) for text, count in self._causes.most_common(_EXAMPLES)]
         causes.append((self.unmatched, "no sensor listens to the topic"))
-        causes.append((self.problems.bad_lines, "the line could not be read"))
+        causes.append((self.problems.bad_lines, f"unreadable, like {self.problems.first_bad_line}"))
         if any(count for count, _ in causes):
             lines += ["Why:", *(f"  {count} x {text}" for count, text in causes if count)]
         return "\n".join(lines)
