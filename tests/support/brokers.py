@@ -15,6 +15,7 @@ from tests.support.needs import find_program, free_port, is_listening, wait_unti
 SETTINGS = """\
 allow_anonymous true
 max_queued_messages 1000000
+max_inflight_messages 1000
 set_tcp_nodelay true
 """
 """What docs/operations.md recommends against loss and delay. Later lines override these."""

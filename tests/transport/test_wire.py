@@ -109,3 +109,27 @@ def test_many_packets_leave_in_one_write():
             client.write_publish(topic.encode(), *rest, client.next_packet_id())
         client.flush()
         assert peer.recv(65536) == encoded_by_plain_paho(paho.MQTTv5, messages)
+
+
+@pytest.mark.parametrize("protocol", [paho.MQTTv311, paho.MQTTv5])
+def test_what_is_written_in_blocks_is_byte_for_byte_what_paho_writes(protocol):
+    client = BufferedClient(Inbox(LimitsConfig()), protocol=protocol)
+    client._sock = socket.socket()
+    sizes = [0, *range(115, 130), *range(16370, 16390)]
+    messages = [("é/b", bytes(size), qos, size % 3 == 0) for size in sizes for qos in (0, 1)]
+    for topic, *rest in messages:
+        client.write_publish(topic.encode(), *rest, client.next_packet_id())
+    assert client._unsent == encoded_by_plain_paho(protocol, messages)
+
+    client._unsent.clear()
+    client.write_acknowledgements([1, 0, 65535])
+    in_one_block = bytes(client._unsent)
+    client.ack(1, 1)
+    client.ack(65535, 1)
+    assert client._unsent == 2 * in_one_block
+
+
+def test_packet_ids_skip_zero_and_are_shared_with_pahos_own_requests():
+    client = BufferedClient(Inbox(LimitsConfig()))
+    client._last_mid = 65533
+    assert [client.next_packet_id(), client._mid_generate(), client.next_packet_id()] == [65534, 65535, 1]

@@ -3,6 +3,7 @@
 import logging
 import time
 
+from kalmq.daemon.holds import Holds
 from kalmq.daemon.intake import DECODER_NOTE, Intake
 from kalmq.daemon.lane import Lane
 from kalmq.daemon.report import TIME_BUCKETS, Histogram, Report
@@ -48,12 +49,14 @@ class Loop:
         self._retry_at: float | None = 0.0
         """While something staged is not committed: when to try."""
         self._latency = Histogram(TIME_BUCKETS)
+        self._holds = Holds(time.monotonic())
         self._throttle = Throttle(log)
         self._note_subscriptions()
 
     def turn(self) -> None:
         """Wait for a moment at most, and do what there is to do. Raises `StoreError` for a lasting fault."""
         link, shard = self.link, self.shard
+        self._holds.turned(time.monotonic(), link.waited_s)
         try:
             if self._retry_at is not None:
                 if time.monotonic() >= self._retry_at:
@@ -109,6 +112,7 @@ class Loop:
     def report(self) -> Report:
         report = Report.sum([self.shard.report(), self.intake.report(), link_report(self.link)])
         report.add_histogram(("latency_seconds",), self._latency)
+        self._holds.report(report)
         report.add(("store_bytes",), self._store.database.size())
         report.add(("store_writable",), self.shard.ledger.problem is None)
         return report

@@ -36,6 +36,8 @@ METRICS = {
         ("rewind_depth", "filter", "Readings that were filtered again because of a late one."),
         ("latency_seconds", "", "Time from reading a batch off the socket to publishing its estimates."),
         ("commit_seconds", "", "Duration of commits to the store."),
+        ("loop_hold_seconds", "", "Stretches of work, during which a new message has to wait."),
+        ("loop_longest_hold_seconds", "", "The longest such stretch in the last minute."),
         ("devices", "filter", "Devices that a filter holds."),
         ("devices_expired_total", "filter", "Devices that were forgotten for being idle."),
         ("sensors", "filter sensor verdict", "Devices on which a sensor has a verdict."),

@@ -44,6 +44,8 @@ class Link:
         """Subscriptions that the broker's session may still hold."""
         self.listening_since_ns: int | None = None
         """When every subscription was granted on the present connection."""
+        self.waited_s = 0.0
+        """All the time spent waiting for the socket or for `wake`."""
         self._throttle = Throttle(log)
         self._connection: Connection | None = None
         self._dialling: Future[BufferedClient] | None = None
@@ -139,9 +141,7 @@ class Link:
         if connection is not None and connection.accepted:
             connection.publish()
             if batch.connection == self.inbox.connection:
-                acknowledge = connection.client.ack
-                for packet_id in filter(None, batch.packet_ids):
-                    acknowledge(packet_id, 1)
+                connection.client.write_acknowledgements(batch.packet_ids)
             self.flush()
 
     def flush(self) -> None:
@@ -184,7 +184,9 @@ class Link:
 
     def _wait(self, readable: list[object], writable: list[object], timeout: float) -> bool:
         """Returns whether the broker's socket can be read."""
+        began = time.monotonic()
         ready = select.select([self._alarm, *readable], writable, [], timeout)[0]  # type: ignore[type-var]
+        self.waited_s += time.monotonic() - began
         if self._alarm in ready:
             self._alarm.recv(4096)
             return len(ready) > 1

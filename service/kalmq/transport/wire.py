@@ -2,14 +2,15 @@
 
 Left alone, paho makes three system calls to read a packet and one to write it, and for every PUBLISH and
 PUBACK builds a condition variable and, under MQTT 5, tables of all properties. Here the socket is read and
-written in blocks, and those two packets are sliced out of the block. paho still opens the connection, with
-TLS and WebSockets, encodes every packet that is sent, handles every other packet, and keeps the link alive.
+written in blocks, and those two packets are sliced out of a block and joined into one. paho still opens the
+connection, with TLS and WebSockets, reads and writes every other packet, and keeps the link alive.
 
 pyproject.toml bounds paho's version, and tests/transport/test_wire.py fails if the code relied on changes.
 """
 
 import contextlib
 import socket
+import struct
 import time
 from typing import Any
 
@@ -23,6 +24,9 @@ _HEADER_ROOM = 1 << 17
 """For the topic and the properties, beside the largest payload."""
 _QUICKACK = getattr(socket, "TCP_QUICKACK", None)
 _SUCCESS = MQTTErrorCode.MQTT_ERR_SUCCESS
+_PUBLISH, _PUBACK = 0x30, 0x40
+_short_head = struct.Struct("!BBH").pack
+_long_head = struct.Struct("!BBBH").pack
 
 
 class BufferedClient(paho.Client):
@@ -38,6 +42,7 @@ class BufferedClient(paho.Client):
         self._parts: list[bytes] = []
         self._missing = 0
         self._skipping = 0
+        self._no_properties = b"\0" if self._protocol == paho.MQTTv5 else b""
 
     @property
     def unsent_bytes(self) -> int:
@@ -50,10 +55,25 @@ class BufferedClient(paho.Client):
 
     def write_publish(self, topic: bytes, payload: bytes, qos: int, retain: bool, packet_id: int) -> None:
         """Buffer a PUBLISH. paho keeps no copy, so sending it again is up to the caller."""
-        self._send_publish(packet_id, topic, payload, qos, retain)
+        middle = packet_id.to_bytes(2) + self._no_properties if qos else self._no_properties
+        length = 2 + len(topic) + len(middle) + len(payload)
+        if length < 1 << 7:
+            head = _short_head(_PUBLISH | qos << 1 | retain, length, len(topic))
+        elif length < 1 << 14:
+            head = _long_head(_PUBLISH | qos << 1 | retain, length & 127 | 128, length >> 7, len(topic))
+        else:
+            self._send_publish(packet_id, topic, payload, qos, retain)
+            return
+        self._unsent += b"".join((head, topic, middle, payload))
+
+    def write_acknowledgements(self, packet_ids: list[int]) -> None:
+        """Buffer a PUBACK for each id but 0."""
+        self._unsent += b"".join([_short_head(_PUBACK, 2, number) for number in packet_ids if number])
 
     def next_packet_id(self) -> int:
-        return self._mid_generate()
+        """From paho's own counter, without its lock."""
+        number = self._last_mid = self._last_mid % 0xFFFF + 1
+        return number
 
     def flush(self) -> None:
         """Write as much as the socket takes."""
@@ -144,13 +164,14 @@ class BufferedClient(paho.Client):
                 length, start = _varint(data, at + 1)
             end = start + length
             if end > size:
-                if start + longest > size or command & 0xF6 not in (0x30, 0x32):
-                    if length > longest and command & 0xF6 not in (0x30, 0x32):
-                        raise IndexError
+                is_message = command & 0xF4 == _PUBLISH
+                if length > longest and not is_message:
+                    raise IndexError
+                if start + longest > size or not is_message:
                     self._missing = min(end, start + longest) - size
                     break
                 self._skipping = end - size
-            if command & 0xF4 == 0x30:  # PUBLISH at QoS 0 or 1
+            if command & 0xF4 == _PUBLISH:  # At QoS 0 or 1.
                 body = start + 2 + (data[start] << 8 | data[start + 1])
                 topic = data[start + 2 : body].decode("utf-8", "replace")
                 packet_id = 0
@@ -168,7 +189,7 @@ class BufferedClient(paho.Client):
                 inbox.topics.append(topic)
                 inbox.retained.append(command & 1 == 1)
                 inbox.packet_ids.append(packet_id)
-            elif command == 0x40:  # PUBACK
+            elif command == _PUBACK:
                 self.confirmed.append(
                     (data[start] << 8 | data[start + 1], data[start + 2] if length > 2 else 0)
                 )
