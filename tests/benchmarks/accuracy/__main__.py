@@ -1,0 +1,46 @@
+"""python -m tests.benchmarks.accuracy DATA [CASE ...]"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from tests.benchmarks.accuracy import cases, live
+
+CASES = {
+    "uwb-outdoor": cases.uwb_outdoor,
+    "uwb-indoor": cases.uwb_indoor,
+    "drive-highway": cases.drive_highway,
+    "ble": cases.ble,
+    "motes": cases.motes,
+    "lidar-radar": cases.lidar_radar,
+    "mobile-delays": live.through_mosquitto,
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description="Score kalmq on public recordings. Exits 1 on a miss.")
+    parser.add_argument("data", type=Path, help="the folder that docs/accuracy.md describes")
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; by default all")
+    arguments = parser.parse_args()
+    chosen = arguments.cases or list(CASES)
+    for name in chosen:
+        if name not in CASES:
+            parser.error(f'there is no case "{name}". Choose from: {", ".join(CASES)}')
+        if not (arguments.data / name).is_dir():
+            parser.error(f"{arguments.data / name} is missing. docs/accuracy.md says where to get it")
+    print("| Recording | Figure | Value | At most | |\n|---|---|---|---|---|")
+    misses = 0
+    for name in chosen:
+        for figure in CASES[name](arguments.data):
+            limit = "" if figure.limit is None else f"{figure.limit:.4g}"
+            verdict = "MISS" if figure.missed else "ok" if limit else ""
+            print(
+                f"| {name} | {figure.name} | {figure.value:.4g} {figure.unit} | {limit} | {verdict} |",
+                flush=True,
+            )
+            misses += figure.missed
+    return 1 if misses else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
