@@ -24,8 +24,12 @@ def hosts():
 
 @pytest.fixture
 def scratch():
+    """For Ray's files. A failing test shows what its processes said as they died."""
     with scratch_folder() as folder:
         yield Path(folder)
+        for pattern in ("worker-*.err", "raylet*.err"):
+            for log in Path(folder).glob(f"ray/session_2*/logs/{pattern}"):
+                print(log.read_text(errors="replace")[-3000:], end="")
 
 
 @pytest.fixture

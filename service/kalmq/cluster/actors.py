@@ -10,10 +10,8 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from kalmq.cluster.dispatch import Refusals
 from kalmq.cluster.ingress import Ingress
-from kalmq.cluster.plan import Seat
 from kalmq.cluster.shard import ShardWorker
 from kalmq.cluster.worker import Answer, Measured, Orders, Worker
-from kalmq.config.schema import Config
 from kalmq.daemon.shard import Shard
 
 T = TypeVar("T")
@@ -28,46 +26,67 @@ _QUESTIONS = 4
 
 
 class _Actor:
-    def __init__(self, release: str, worker: Worker) -> None:
+    """It gets its settings by `begin`, after each start. Ray would keep a constructor's arguments, passwords
+    included, in its head, and could not restart an actor whose arguments were large."""
+
+    def __init__(self, release: str) -> None:
         if (own := version("kalmq")) != release:
             raise RuntimeError(f"this node has kalmq {own}, and the coordinator has {release}")
-        self._worker = worker
         self._node = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]
-        worker.start()
+        self._worker: Future[Any] = Future()
 
     @ray.method(concurrency_group="poll")
-    def poll(self, orders: Orders) -> Answer:
-        answer = self._worker.poll(orders)
-        return answer._replace(place=f"{self._node}, {answer.place}")
+    def begin(self, *settings: Any) -> Answer | None:
+        if not self._worker.done():
+            worker = self._make(*settings)
+            worker.start()
+            self._worker.set_result(worker)
+        return self._answer(Orders())
+
+    @ray.method(concurrency_group="poll")
+    def poll(self, orders: Orders) -> Answer | None:
+        """None until `begin`."""
+        return self._answer(orders) if self._worker.done() else None
 
     @ray.method(concurrency_group="ask", max_task_retries=0)
     def measure(self) -> Measured:
-        return self._worker.measure()
+        worker: Worker = self._worker.result(0)
+        return worker.measure()
+
+    def _make(self, *settings: Any) -> Worker:
+        raise NotImplementedError
+
+    def _answer(self, orders: Orders) -> Answer:
+        answer: Answer = self._worker.result().poll(orders)
+        return answer._replace(place=f"{self._node}, {answer.place}")
 
 
 class ShardActor(_Actor):
-    def __init__(self, release: str, config: Config, index: int, shards: int) -> None:
-        self._shard = ShardWorker(config, index, shards)
-        super().__init__(release, self._shard)
-
     def fuse(self, body: bytes) -> Refusals:
-        return self._shard.fuse(body)
+        worker: ShardWorker = self._worker.result()
+        return worker.fuse(body)
 
     @ray.method(concurrency_group="ask", max_task_retries=0)
     def ask(self, function: Callable[[Shard], T]) -> T:
-        return self._shard.ask(lambda worker: function(worker.shard))
+        worker: ShardWorker = self._worker.result(0)
+        return worker.ask(lambda worker: function(worker.shard))
+
+    def _make(self, *settings: Any) -> Worker:
+        return ShardWorker(*settings)
 
 
 class IngressActor(_Actor):
-    def __init__(self, release: str, config: Config, seat: Seat, shards: list[Handle]) -> None:
+    def _make(self, *settings: Any) -> Worker:
+        config, seat, shards = settings
+
         def send(shard: int, body: bytes) -> Future[Refusals]:
             call: Future[Refusals] = shards[shard].fuse.remote(body).future()
             return call
 
-        super().__init__(release, Ingress(config, seat, len(shards), send))
+        return Ingress(config, seat, len(shards), send)
 
 
-def launch(kind: type[_Actor], *arguments: object, callers: int = 1, here: bool = False) -> Handle:
+def launch(kind: type[_Actor], *, callers: int = 1, here: bool = False) -> Handle:
     """With `here`, it stays on this node. It lives as long as this process at most."""
     node = ray.get_runtime_context().get_node_id()
     remote = ray.remote(concurrency_groups={"poll": 1, "ask": _QUESTIONS})(kind)  # type: ignore[call-overload]
@@ -79,4 +98,4 @@ def launch(kind: type[_Actor], *arguments: object, callers: int = 1, here: bool 
         max_concurrency=callers + 1,
         enable_task_events=False,
     )
-    return options.remote(version("kalmq"), *arguments)
+    return options.remote(version("kalmq"))

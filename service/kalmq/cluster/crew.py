@@ -36,10 +36,11 @@ class Member:
     role: str
     name: str
     handle: Handle
+    settings: tuple[object, ...]
     seat: Seat | None = None
     state: State = field(default_factory=State)
     life: str | None = None
-    call: Future[Answer] | None = None
+    call: Future[Answer | None] | None = None
     asked: float = -math.inf
     stopping: bool = False
 
@@ -63,14 +64,14 @@ class Crew:
         self._wake = wake
         self._listening_since_ns: int | None = None
         config = for_actors(config)
-        handles = [
-            launch(ShardActor, config, index, shards, callers=len(seats), here=here)
-            for index in range(shards)
+        handles = [launch(ShardActor, callers=len(seats), here=here) for _ in range(shards)]
+        self.shards = [
+            Member("shard", f"shard {index}", handle, (config, index, shards))
+            for index, handle in enumerate(handles)
         ]
-        self.shards = [Member("shard", f"shard {index}", handle) for index, handle in enumerate(handles)]
         self.ingresses = [
             Member(
-                "ingress", f"ingress {index}", launch(IngressActor, config, seat, handles, here=here), seat
+                "ingress", f"ingress {index}", launch(IngressActor, here=here), (config, seat, handles), seat
             )
             for index, seat in enumerate(seats)
         ]
@@ -92,9 +93,7 @@ class Crew:
         for member in members:
             period = _HURRIED_POLL_S if hurried and member.seat else _POLL_S
             if member.call is None and now >= member.asked + period:
-                member.asked = now
-                member.call = call = member.handle.poll.remote(self._orders(member)).future()
-                call.add_done_callback(lambda _: self._wake())
+                self._call(member, member.handle.poll.remote(self._orders(member)).future())
             elif member.call is None:
                 wait = min(wait, member.asked + period - now)
         return wait
@@ -158,13 +157,21 @@ class Crew:
         behind = any(other.state.behind for other in self.ingresses)
         return Orders(limit_from(others), self._listening_since_ns, behind, member.stopping)
 
-    def _hear(self, member: Member, call: Future[Answer]) -> None:
+    def _call(self, member: Member, call: Future[Answer | None]) -> None:
+        member.asked, member.call = time.monotonic(), call
+        call.add_done_callback(lambda _: self._wake())
+
+    def _hear(self, member: Member, call: Future[Answer | None]) -> None:
         member.call = None
         try:
             answer = call.result()
         except RayError as error:
             advice = "Every node needs the same release of kalmq, with the same extras."
             raise OSError(f"Ray cannot run {member.name}. {advice} {error}") from None
+        if answer is None:
+            member.state = State(progress=member.state.progress)
+            self._call(member, member.handle.begin.remote(*member.settings).future())
+            return
         if answer.life != member.life:
             again = member.life is not None
             self.restarts[member.role] += again

@@ -1,14 +1,21 @@
 """Joining or starting Ray, with its reporting off and, for one started here, its ports closed."""
 
 import contextlib
+import io
 import logging
 import os
+import re
 import secrets
 import signal
 from collections.abc import Iterator
 
+from kalmq.transport.throttle import Throttle
+
 _OBJECT_STORE_BYTES = 256 << 20
 """Only batches in flight go through it. Left alone, Ray would reserve a third of the memory."""
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
+
+log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
@@ -35,9 +42,23 @@ def ray_runtime(address: str | None) -> Iterator[None]:
         except Exception as error:
             raise OSError(_explain(address, error)) from None
         signal.signal(signal.SIGTERM, on_sigterm)
-        yield
+        with contextlib.redirect_stdout(_Notices()):
+            yield
     finally:
         ray.shutdown()
+
+
+class _Notices(io.StringIO):
+    """Ray prints its news of lost workers and nodes, which belongs in the log."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._throttle = Throttle(log)
+
+    def write(self, text: str) -> int:
+        if words := _COLOUR.sub("", text).strip():
+            self._throttle.log(words[:30], lambda: f"Ray: {words}")
+        return len(text)
 
 
 def _explain(address: str | None, error: Exception) -> str:
