@@ -1,6 +1,5 @@
 """What a replay came to: outcomes, their reasons, and a verdict on each sensor of each device."""
 
-import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
@@ -12,6 +11,7 @@ from kalmq.diagnostics.verdict import judge_recording
 from kalmq.diagnostics.verdict_words import explain
 from kalmq.engine.batch import Event, Outcome, Result
 from kalmq.engine.engine import Engine
+from kalmq.offline.tables import finite
 from kalmq.payloads.files import ReadingFile
 from kalmq.payloads.messages import Rejection
 
@@ -55,14 +55,10 @@ def _sensor_rows(engine: Engine) -> Iterator[dict[str, Any]]:
             "device": evidence.devices[device],
             "sensor": spec.sensors[sensor].name,
             "count": int(evidence.count[device, sensor]),
-            "nis_mean": _finite(evidence.nis_mean[device, sensor]),
-            "whiteness_p": _finite(evidence.whiteness_p[device, sensor]),
+            "nis_mean": finite(evidence.nis_mean[device, sensor]),
+            "whiteness_p": finite(evidence.whiteness_p[device, sensor]),
             **asdict(explain(evidence, verdicts, spec, device, sensor)),
         }
-
-
-def _finite(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None
 
 
 def summarise(tally: Tally, file: ReadingFile) -> list[str]:
