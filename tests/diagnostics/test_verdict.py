@@ -181,3 +181,14 @@ def test_the_score_puts_worse_faults_first():
 
     assert np.argsort(-verdicts.device_score).tolist()[:2] == [1, 3]
     assert (verdicts.device_score >= 1).tolist() == [False, True, False, True]
+
+
+def test_a_biased_sensor_outranks_the_neighbour_that_it_disturbs():
+    evidence = evidence_of(4 * noise())
+    evidence.mean[0, 1], evidence.mean_square[0, 1] = 0.7, 1.49
+
+    verdicts = judge(evidence, SPEC, NOW)
+
+    assert verdicts.verdict.tolist() == [[Verdict.OVERCONFIDENT, Verdict.BIASED]]
+    assert verdicts.device_verdict.tolist() == [Verdict.BIASED]
+    assert explain(evidence, verdicts, SPEC, 0, 0).advice.startswith("Mend desk first: it is biased")

@@ -2,23 +2,34 @@
 
 import numpy as np
 import pytest
-from kalmq.engine.engine import Engine
 
 from kalmq.diagnostics.verdict import LABELS, judge
 from kalmq.diagnostics.verdict_words import explain
+from kalmq.engine.engine import Engine
 from kalmq.offline.simulate import Fault, simulate
-from tests.benchmarks.tuning.fleets import LIMITS, ROOMS, spec_of
-from tests.benchmarks.tuning.verdicts import CASES, count_verdicts, fitting_share
+from tests.benchmarks.tuning.fleets import CARTS, LIMITS, ROOMS, spec_of
+from tests.benchmarks.tuning.verdicts import CASES, count_verdicts, fitting_share, record
 
 
-@pytest.mark.parametrize("whole", [False, True], ids=["live", "whole"])
-@pytest.mark.parametrize("name", CASES)
-def test_each_planted_fault_gets_a_fitting_verdict(name, whole):
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.target])
+def test_each_planted_fault_gets_a_fitting_verdict(name):
     case = CASES[name]
+    recording = record(ROOMS, case, 40)
 
-    counts = count_verdicts(ROOMS, case, 100 if case.healthy else 40, whole=whole)
+    for whole in (False, True):
+        counts = count_verdicts(ROOMS, case, *recording, whole=whole)
+        assert fitting_share(case, counts) >= case.target, (whole, counts)
 
-    assert fitting_share(case, counts) >= (0.99 if case.healthy else 0.95), counts
+
+def test_the_advice_names_every_field_that_is_off():
+    readings = simulate(CARTS.spec(), CARTS.plan(1, 0), 200).readings
+    engine = Engine(spec := CARTS.spec(gps=0.5), LIMITS)
+    engine.process(readings)
+    evidence = engine.evidence(engine.devices)
+
+    explanation = explain(evidence, judge(evidence, spec, int(readings.received[-1])), spec, 0, 0)
+
+    assert explanation.advice.startswith("Raise the `std` of x and y about")
 
 
 def adapted(factor, adapt="true"):

@@ -20,7 +20,9 @@ RELEASE = 0.6
 SILENT_INTERVALS = 10
 SILENT_FLOOR_S = 30.0
 
-_EPOCH_STAMPS_FROM_NS = 10**18
+_MOST_STRENGTH = 8.0
+_EPOCH_NS = 10**18
+"""Smaller stamps are on a device's own clock, and cannot be compared with another's."""
 
 
 class Verdict(IntEnum):
@@ -104,7 +106,7 @@ def judge_recording(evidence: Evidence, spec: FilterSpec) -> Verdicts:
 
     # A device that ends early may be one run among several in the file, so any other finding comes first.
     until_end = (device_end.max(initial=0) - evidence.last_received) / 1e9
-    ended = (verdicts.verdict == Verdict.OK) & (evidence.last_received >= _EPOCH_STAMPS_FROM_NS)
+    ended = (verdicts.verdict == Verdict.OK) & (evidence.last_received >= _EPOCH_NS)
     ended &= until_end > np.maximum(limit, 0.4 * span)
     verdicts.verdict[ended] = Verdict.SILENT
     verdicts.score[ended] = 1.0
@@ -135,18 +137,25 @@ def _decide(
 ) -> Verdicts:
     health = spec.config.health
     verdict, strength, field = _statistical(evidence, spec, previous)
-    score = np.where(verdict == Verdict.OK, np.minimum(strength, 0.99), 1 + strength)
+    score = np.where(
+        verdict == Verdict.OK, np.minimum(strength, 0.99), 1 + np.minimum(strength, _MOST_STRENGTH)
+    )
 
     heard = (evidence.last_received != 0) | (evidence.count > 0)
     measures = np.array([bool(sensor.measured) for sensor in spec.sensors])
     overrides = (
         (Verdict.WARMING_UP, ~heard | (measures & (evidence.samples < warm_up(health))), 0.0),
-        (Verdict.STUCK, measures & (evidence.repeats >= (health.stuck_after or np.inf)), 5.0),
+        (Verdict.STUCK, measures & (evidence.repeats >= (health.stuck_after or np.inf)), _MOST_STRENGTH + 2),
         (Verdict.SILENT, heard & silent, 1.0),
     )
     for code, applies, rank in overrides:
         verdict[applies] = code
         score[applies] = rank
+    # An offset pulls the estimate, and the other sensors can show that more strongly than its own does.
+    biased = verdict == Verdict.BIASED
+    effects = (verdict == Verdict.OVERCONFIDENT) | (verdict == Verdict.CORRELATED)
+    ceiling = np.where(biased.any(axis=1), (score * biased).max(axis=1, initial=0), np.inf)[:, None]
+    score = np.where(effects, np.minimum(score, (1 + ceiling) / 2), score)
     return Verdicts(verdict, heard, score, field, np.where(heard, np.maximum(quiet, 0), np.nan))
 
 
@@ -161,7 +170,7 @@ def _statistical(
     if evidence.mean.shape[-1] == 0:
         return verdict, strength, field
 
-    symptoms = find_symptoms(evidence, spec.config.gate)
+    symptoms = find_symptoms(evidence, spec)
     # Causes before their side effects. An offset also correlates the innovations and widens them; a filter
     # that lags widens them; a `std` that is too large makes it lag, and one too small makes it overshoot.
     ranked = (

@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from kalmq.diagnostics.evidence import Evidence
+from kalmq.diagnostics.evidence import CLIP, Evidence
 from kalmq.diagnostics.verdict import Verdict, Verdicts, warm_up
+from kalmq.diagnostics.verdict_symptoms import VARIANCE_RATIO
 from kalmq.models.spec import FilterSpec
 
 _CLEAR_CORRELATION = 0.2
@@ -56,9 +57,10 @@ class _Case:
         if not self.sensor.measured:
             return ("Readings arrive. The sensor only sets inputs, so there is nothing to test.",)
         nis = self.evidence.nis_mean[self.at]
-        return (
-            f"{self.samples} readings agree with the filter: mean NIS {nis:.3g} (1 is ideal).{self._notes()}",
-        )
+        seen = f"{self.samples} readings agree with the filter: mean NIS {nis:.3g} (1 is ideal)"
+        gated = self.evidence.gated[self.at]
+        outliers = f", lifted by {gated} that the gate rejected" if gated else ""
+        return (f"{seen}{outliers}.{self._adaptation()}",)
 
     def warming_up(self) -> tuple[str, ...]:
         if not self.verdicts.heard[self.at]:
@@ -68,7 +70,7 @@ class _Case:
     def overconfident(self) -> tuple[str, ...]:
         return (
             self._spread(),
-            f"Raise {self._noise()} about {self.spread:.2g} times. {_TUNE}",
+            f"{self._cause()}Raise {self._noise()} {self._by(self.spread)}. {_TUNE}",
             self._setting(),
         )
 
@@ -76,7 +78,7 @@ class _Case:
         if self.correlation < -_CLEAR_CORRELATION:
             seen = f"{self._spread()} Their signs alternate, so the estimate chases the noise."
             return seen, f"Lower the model's `noise`. {_TUNE}", "model"
-        factor = f" about {1 / self.spread:.2g} times" if self.spread > 1e-3 else ""
+        factor = f" {self._by(1 / self.spread)}" if self.spread > 1e-3 else ""
         return self._spread(), f"Lower {self._noise()}{factor}. {_TUNE}", self._setting()
 
     def biased(self) -> tuple[str, ...]:
@@ -118,7 +120,7 @@ class _Case:
             advice = (
                 "The readings oscillate in a way that the model lacks. `kalmq analyze` shows their spectrum."
             )
-        return seen, advice, "model"
+        return seen, self._cause() + advice, "model"
 
     def stuck(self) -> tuple[str, ...]:
         advice = (
@@ -145,11 +147,25 @@ class _Case:
         )
 
     def _notes(self) -> str:
-        gated, scale = self.evidence.gated[self.at], self.evidence.noise_scale[self.at]
-        notes = f" The gate rejected {gated}." if gated else ""
-        if self.sensor.config.adapt is not None:
-            notes += f" Adaptation has scaled the noise by {scale:.2g}."
-        return notes
+        gated = self.evidence.gated[self.at]
+        return (f" The gate rejected {gated}." if gated else "") + self._adaptation()
+
+    def _adaptation(self) -> str:
+        if self.sensor.config.adapt is None:
+            return ""
+        return f" Adaptation has scaled the noise by {self.evidence.noise_scale[self.at]:.2g}."
+
+    def _cause(self) -> str:
+        """Another sensor's fault that pulls the estimate, and so may be all that is wrong."""
+        for other, code in zip(self.spec.sensors, self.verdicts.verdict[self.at[0]].tolist(), strict=True):
+            if code in (Verdict.BIASED, Verdict.STUCK):
+                return f"Mend {other.name} first: it is {Verdict(code).label}, which can cause this. "
+        return ""
+
+    def _by(self, factor: float) -> str:
+        """Clipping hides how far off the largest errors are."""
+        rounded = float(f"{factor:.2g}")
+        return f"{'at least' if self.spread > CLIP / 2 else 'about'} {rounded:g} times"
 
     def _key(self) -> str:
         field = self.sensor.config.fields[self.field]
@@ -158,7 +174,15 @@ class _Case:
         return "covariance" if field.std is None and self.sensor.config.covariance else "std"
 
     def _noise(self) -> str:
-        return f"the `{self._key()}` of {self.field}"
+        """With every field that is clearly off in the same direction."""
+        squares = self.evidence.mean_square[self.at].tolist()
+        alike = [
+            name
+            for name, square in zip(self.sensor.measured, squares, strict=False)
+            if name == self.field
+            or (square > VARIANCE_RATIO if self.spread > 1 else square < 1 / VARIANCE_RATIO)
+        ]
+        return f"the `{self._key()}` of {' and '.join(alike)}"
 
     def _setting(self) -> str:
         below = "" if self._key() == "covariance" else f"fields.{self.field}."

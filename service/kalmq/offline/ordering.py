@@ -1,5 +1,7 @@
 """A recording as the filter finally sees it: each reading once, in time order."""
 
+import dataclasses
+
 import numpy as np
 
 from kalmq.config.service import LimitsConfig
@@ -9,6 +11,11 @@ from kalmq.models.spec import FilterSpec
 from kalmq.offline.fields import device_index
 
 
+def without_gate(spec: FilterSpec) -> FilterSpec:
+    """For noise values that may be far off: the gate would reject most readings, and recovering is slow."""
+    return dataclasses.replace(spec, config=spec.config.model_copy(update={"gate": None}))
+
+
 def in_time_order(spec: FilterSpec, limits: LimitsConfig, readings: Readings) -> Readings:
     """Usable readings, device by device. However late a reading came, it says as much about the noise.
 
@@ -16,7 +23,7 @@ def in_time_order(spec: FilterSpec, limits: LimitsConfig, readings: Readings) ->
     """
     readings = readings.take(np.flatnonzero(readings.flags & WILD == 0))
     names, device = device_index(readings)
-    arrived = Engine(spec, limits).process(readings)
+    arrived = Engine(without_gate(spec), limits).process(readings)
     reset = np.zeros(len(names), bool)
     reset[device[np.isin(arrived.event, CLOCK_EVENTS)]] = True
 

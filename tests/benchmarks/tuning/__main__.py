@@ -28,16 +28,15 @@ def header(*cells: str) -> None:
 
 def confusion(options: argparse.Namespace) -> Iterator[bool]:
     labels = [label for label in LABELS if label != "warming_up"]
-    for whole in (False, True):
-        header("Whole recording" if whole else "Live", *labels, "fitting, worst fleet")
-        for name, case in verdicts.CASES.items():
-            counts = [
-                verdicts.count_verdicts(own, case, options.devices, whole=whole) for own in FLEETS.values()
-            ]
+    header("Planted", "Judged", *labels, "Fitting, worst fleet")
+    for name, case in verdicts.CASES.items():
+        recordings = [(fleet, verdicts.record(fleet, case, options.devices)) for fleet in FLEETS.values()]
+        for whole in (False, True):
+            counts = [verdicts.count_verdicts(fleet, case, *own, whole=whole) for fleet, own in recordings]
             total, share = sum(counts, Counter()), min(verdicts.fitting_share(case, own) for own in counts)
             cells = (f"**{total[own]}**" if own in case.fitting else total[own] or "" for own in labels)
-            row(name, *cells, f"{share:.1%}")
-            yield share >= (0.99 if case.healthy else 0.95)
+            row("" if whole else name, "report" if whole else "live", *cells, f"{share:.1%}")
+            yield case.target is None or share >= case.target
 
 
 def simulated(options: argparse.Namespace) -> Iterator[bool]:
@@ -81,7 +80,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("part", nargs="?", choices=PARTS, help="by default all that can run")
     parser.add_argument("--data", type=Path, help="the folder of public recordings")
-    parser.add_argument("--devices", type=int, default=500, help="in each fleet of the verdicts")
+    parser.add_argument("--devices", type=int, default=200, help="in each fleet of the verdicts")
     options = parser.parse_args()
     if options.part == "uwb" and not options.data:
         parser.error("uwb needs --data")

@@ -4,10 +4,10 @@ import json
 
 import numpy as np
 import pytest
-from kalmq.engine.engine import Engine
 
 from kalmq.config.errors import ConfigError
 from kalmq.engine.batch import Readings
+from kalmq.engine.engine import Engine
 from kalmq.offline.analyze.analysis import analyse
 from kalmq.offline.analyze.document import as_document
 from kalmq.offline.analyze.options import parse_point, parse_rates

@@ -30,6 +30,19 @@ def test_recovers_the_spectral_factor(name):
     assert band_means(found.hertz, found.measured / expected, 4, 100)[1] == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.parametrize("name", ["random walk with noise", "constant velocity with noise"])
+def test_outliers_are_left_out_and_counted(name):
+    random = np.random.default_rng(2)
+    clean = signal.lfilter(*PROCESSES[name], 0.3 * random.normal(size=(8, 500)))
+    spiked = clean.copy()
+    spiked[:, 50::100] += random.choice([-6, 1000], (8, 5))
+
+    expected, found = identify(1.0, list(clean)), identify(1.0, list(spiked))
+
+    assert (expected.spikes, found.spikes) == (0, 40)
+    assert found.std == pytest.approx(expected.std, rel=0.02)
+
+
 def test_an_outage_splits_a_series_and_jitter_does_not():
     seconds = np.arange(200) + np.random.default_rng(0).uniform(-0.1, 0.1, 200)
     seconds[120:] += 30

@@ -61,6 +61,7 @@ def _comparison(comparison: Comparison) -> dict[str, Any]:
     data, (edges, ratios) = comparison.data, comparison.ratios()
     return {
         "readings": data.readings,
+        "outliers": data.spikes,
         "interval": data.interval,
         "from_data": _factor(data.numerator, data.denominator, data.std),
         "from_model": _factor(*comparison.model.polynomials(), math.sqrt(comparison.model.S[0, 0])),

@@ -20,6 +20,7 @@ _SHORTEST_RUN = 32
 _LONGEST_RUN = 4096
 _MOST_ORDER = 4
 _MOST_DIFFERENCES = 3
+_SPIKE = 4.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +29,8 @@ class DataModel:
 
     interval: float
     readings: int
+    spikes: int
+    """Readings that were taken for outliers, and left out."""
     numerator: Matrix
     denominator: Matrix
     std: float
@@ -60,6 +63,7 @@ def identify(interval: float, runs: list[Matrix]) -> DataModel | None:
     readings = sum(map(len, runs))
     if readings < LEAST_READINGS:
         return None
+    runs, spikes = _without_spikes(runs)
     cycles, spectrum = _spectrum(runs)
     if not spectrum.any():
         return None
@@ -75,7 +79,30 @@ def identify(interval: float, runs: list[Matrix]) -> DataModel | None:
                 cost += (order + zeros - differences / 2) * np.log(readings)
                 models.append((cost, c, np.convolve(a, unit_roots), float(np.sqrt(variance))))
     _, c, a, std = min(models, key=lambda model: model[0])
-    return DataModel(interval, readings, c, a, std, cycles / interval, 2 * interval * spectrum)
+    return DataModel(interval, readings, spikes, c, a, std, cycles / interval, 2 * interval * spectrum)
+
+
+def _without_spikes(runs: list[Matrix]) -> tuple[list[Matrix], int]:
+    """Bridge readings that stand far out from both neighbours. A few would outweigh all the sensor's noise."""
+    bends = [run[1:-1] - (run[:-2] + run[2:]) / 2 for run in runs]
+    # The spread of a Gaussian, from a quantile that coarse readings do not leave at 0 as they do the median.
+    limit = _SPIKE * np.quantile(np.abs(np.concatenate(bends)), 0.8) / 1.28
+    if not limit > 0:
+        return runs, 0
+    cleaned, count = [], 0
+    for run, bend in zip(runs, bends, strict=True):
+        size, rise = np.pad(np.abs(bend), 1), np.diff(run)
+        peak = (size[1:-1] > np.maximum(limit, size[:-2])) & (size[1:-1] >= size[2:])
+        # A step bends the series too, but leaves it on one side only.
+        slope = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(rise, 4, "reflect"), 8), axis=1)[
+            1:-1
+        ]
+        peak &= (
+            np.minimum((rise[:-1] - slope) * np.sign(bend), (slope - rise[1:]) * np.sign(bend)) > limit / 2
+        )
+        cleaned.append(run - np.pad(bend * peak, 1))
+        count += int(peak.sum())
+    return cleaned, count
 
 
 def _spectrum(runs: list[Matrix]) -> tuple[Matrix, Matrix]:

@@ -125,7 +125,8 @@ def _comparison(comparison: Comparison) -> Iterator[str]:
     data, model = comparison.data, comparison.model
     yield (
         f"\nThe recording of {comparison.sensor}.{comparison.field}: "
-        f"{data.readings:,} readings, one every {duration(data.interval)}\n"
+        f"{data.readings:,} readings, one every {duration(data.interval)}"
+        + (f", {data.spikes} left out as outliers\n" if data.spikes else "\n")
     )
     rows = [
         ("its autocovariance alone", figure(data.std, 4), _ratio(data.numerator, data.denominator)),

@@ -14,6 +14,7 @@ from kalmq.engine.batch import Readings
 from kalmq.engine.engine import Engine
 from kalmq.models.resolve import resolve
 from kalmq.offline.fields import device_index
+from kalmq.offline.ordering import without_gate
 from kalmq.offline.tune.knobs import Knob, with_values
 from kalmq.offline.tune.likelihood import Array, Trial, score
 
@@ -26,6 +27,8 @@ class Problem:
     readings: dict[str, Readings]
     """By filter, device by device and in time order."""
     on_pass: Callable[[], None] = lambda: None
+    gate: bool = True
+    """False turns the filters' gates off."""
 
     def __len__(self) -> int:
         return sum(map(len, self.readings.values()))
@@ -49,7 +52,8 @@ class Problem:
         try:
             config = validate_config(with_values(self.data, self.settings(values)))
             engines = {
-                name: Engine(spec, config.limits, details=True) for name, spec in resolve(config).items()
+                name: Engine(spec if self.gate else without_gate(spec), config.limits, details=True)
+                for name, spec in resolve(config).items()
             }
         except ConfigError:
             return None

@@ -1,10 +1,11 @@
 """Finds the values of greatest likelihood, from a start that may be wrong by orders of magnitude.
 
-A coarse search balances process noise against sensor noise, Fisher scoring climbs from the best of those
-starts, and probes far along each knob look for a higher peak.
+A coarse search balances process noise against sensor noise, and Fisher scoring climbs from the best of those
+starts. Both run without the gate, which at wrong values rejects the very readings that would correct them.
+With the gate back on, the climb goes on, and probes far along each knob look for a higher peak.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ _BALANCES = (1.0, 30.0, 1 / 30, 900.0, 1 / 900)
 _PROBES = (8.0, 1 / 8, 100.0)
 _REACH = 1e9
 _DAMPING = 0.05
+_ROUGHLY = 0.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,23 +38,30 @@ class Search:
 
     def explore(self) -> Trial | None:
         """The highest peak that can be found, roughly. None if no values give any innovations."""
+        rough = Search(replace(self.problem, gate=False)).from_balances()
+        start = rough and self.problem.run(rough.values)
+        if start is None:
+            return None
+        best = self.climb(start, tolerance=_ROUGHLY).trial
+        for _ in range(3):
+            probe = _best([best, *self._probes(best.values)])
+            if probe.gain_over(best) < 1:
+                break
+            best = self.climb(probe, tolerance=_ROUGHLY).trial
+        return best
+
+    def from_balances(self) -> Trial | None:
+        """The higher of the peaks above the two best balances of process against sensor noise."""
         both = self.process.any() and (self.noise & ~self.process).any()
         balances = _BALANCES if both else (1.0,)
         starts = [self._rescaled(self.start * np.where(self.process, factor, 1)) for factor in balances]
         found = [trial for trial in starts if trial is not None and trial.scored.any()]
-        best = None
+        peaks = []
         for _ in range(min(2, len(found))):
             first = _best(found)
             found = [trial for trial in found if trial is not first]
-            peak = self.climb(first, tolerance=0.5).trial
-            best = peak if best is None else _best([best, peak])
-        for _ in range(3 if best else 0):
-            assert best is not None
-            probe = _best([best, *self._probes(best.values)])
-            if probe.gain_over(best) < 1:
-                break
-            best = self.climb(probe, tolerance=0.5).trial
-        return best
+            peaks.append(self.climb(first, tolerance=5 * _ROUGHLY).trial)
+        return _best(peaks) if peaks else None
 
     def climb(
         self, trial: Trial, *, tolerance: float, free: np.ndarray | None = None, steps: int = 30
@@ -62,9 +71,10 @@ class Search:
         for _ in range(steps):
             found = self.slopes(trial, free)
             step = self._newton(found)
-            if -step @ found.gradient / 2 < tolerance / 4:
+            promised = float(-step @ found.gradient)
+            if promised / 2 < tolerance / 4:
                 return Peak(trial, found, True)
-            better = self._line_search(trial, step)
+            better = self._line_search(trial, step, promised)
             gain = better.gain_over(trial)
             trial = better
             if gain < tolerance:
@@ -99,13 +109,20 @@ class Search:
             step[worst], loose[worst] = -0.48, False
         return step
 
-    def _line_search(self, trial: Trial, step: Array) -> Trial:
+    def _line_search(self, trial: Trial, step: Array, promised: float) -> Trial:
+        """`promised` is the gain of the whole step if the slope held."""
         for share in (1.0, 0.4, 0.1, 0.02):
-            runs = [self.problem.run(values) for values in self._moved(trial.values, share * step, share)]
-            best = _best([trial, *(run for run in runs if run is not None)])
-            if best is not trial:
-                return best
+            best = self._along(trial, step, share)
+            if best is trial:
+                continue
+            # The top of the parabola through both ends. Steps that overshoot it would zigzag.
+            kept = best.gain_over(trial) / (share * promised)
+            return _best([best, self._along(trial, step, share / (2 - 2 * kept))]) if kept < 0.3 else best
         return trial
+
+    def _along(self, trial: Trial, step: Array, share: float) -> Trial:
+        runs = [self.problem.run(values) for values in self._moved(trial.values, share * step, share)]
+        return _best([trial, *(run for run in runs if run is not None)])
 
     def _moved(self, values: Array, step: Array, share: float) -> list[Array]:
         """Noise steps in its variance, in which the likelihood is closer to quadratic than in a log."""
@@ -120,7 +137,7 @@ class Search:
         return moves
 
     def _rescaled(self, values: Array) -> Trial | None:
-        """Scale all noise together until no sensor's median NIS is too high, which opens the gate."""
+        """Scale all noise together until no sensor's median NIS is too high."""
         sensors = self.problem.sensors
         trial = self.problem.run(values)
         for _ in range(4 if self.noise.any() else 0):
@@ -136,8 +153,13 @@ class Search:
         return trial
 
     def _probes(self, values: Array) -> list[Trial]:
-        knobs = np.eye(len(values), dtype=bool)
-        runs = (self.problem.run(values * np.where(knob, factor, 1)) for knob in knobs for factor in _PROBES)
+        """Noise has its plateau where it is too small, so only a parameter is also tried lower."""
+        runs = (
+            self.problem.run(values * np.where(knob, factor, 1))
+            for knob, noise in zip(np.eye(len(values), dtype=bool), self.noise, strict=True)
+            for factor in _PROBES
+            if factor > 1 or not noise
+        )
         return [run for run in runs if run is not None]
 
 
