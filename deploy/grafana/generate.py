@@ -218,8 +218,6 @@ def fleet() -> dashboard.Dashboard:
 def device() -> dashboard.Dashboard:
     legend = "{{device}} {{sensor}}"
     state, std = (f'kalmq_device_{kind}{{{DEVICE}, state=~"$state"}}' for kind in ("state", "std"))
-    # The position of a geographic model is in degrees, and its uncertainty in metres.
-    comparable = f'kalmq_device_std{{{DEVICE}, state=~"$state", state!~"lat|lon"}}'
     panels = [
         number("Health score", f"max(kalmq_device_health_score{{{DEVICE}}})", colours=("green", "orange"))
         .decimals(2)
@@ -253,8 +251,8 @@ def device() -> dashboard.Dashboard:
             "With two standard deviations on either side. Needs `metrics: {values: true}`.",
             {
                 "{{device}} {{state}}": state,
-                "{{device}} {{state}} band, low": f"{state} - 2 * {comparable}",
-                "{{device}} {{state}} band, high": f"{state} + 2 * {comparable}",
+                "{{device}} {{state}} band, low": f"{state} - 2 * {std}",
+                "{{device}} {{state}} band, high": f"{state} + 2 * {std}",
             },
         ),
         graph("Uncertainty", "One standard deviation.", {"{{device}} {{state}}": std}),

@@ -1,5 +1,6 @@
 """`kalmq simulate`, and the ways in which any command can end."""
 
+import gzip
 import json
 import signal
 import subprocess
@@ -62,6 +63,12 @@ def test_replayed_recording_lands_nearer_its_truth_than_the_readings(config, tmp
 def test_seed_decides_the_recording(config):
     one, same, other = (invoke("simulate", config, "--duration=5s", f"--seed={seed}") for seed in (4, 4, 5))
     assert one == same != other
+
+
+def test_output_named_gz_is_compressed(config, tmp_path):
+    invoke("simulate", config, "--duration=2", "-o", str(tmp_path / "run.jsonl.gz"))
+    with gzip.open(tmp_path / "run.jsonl.gz", "rt") as file:
+        assert file.read() == invoke("simulate", config, "--duration=2")
 
 
 def test_output_may_not_be_the_configuration(config):

@@ -1,5 +1,6 @@
 """`kalmq simulate`."""
 
+import gzip
 import logging
 import math
 import signal
@@ -7,7 +8,7 @@ import sys
 import time
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, Any, BinaryIO
+from typing import Annotated, Any, BinaryIO, cast
 
 import typer
 
@@ -18,6 +19,10 @@ def _share(what: str) -> Any:
     return typer.Option(
         min=0, max=1, metavar="SHARE", help=f"The share of readings that {what}, from 0 to 1."
     )
+
+
+def _create(path: Path) -> BinaryIO:
+    return cast(BinaryIO, gzip.GzipFile(path, "wb", mtime=0)) if path.suffix == ".gz" else path.open("wb")
 
 
 def simulate(
@@ -90,7 +95,7 @@ def simulate(
             pieces = Traffic(plans).instalments(length)
         stream: BinaryIO | None = None if live else sys.stdout.buffer
         if output:
-            stream = sys.stdout.buffer if str(output) == "-" else stack.enter_context(output.open("wb"))
+            stream = sys.stdout.buffer if str(output) == "-" else stack.enter_context(_create(output))
         for piece in pieces:
             if stream and piece:
                 stream.writelines(sent.line() for sent in piece)

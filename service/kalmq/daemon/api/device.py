@@ -40,12 +40,14 @@ def capture_device(shard: "Shard", name: str, device: str) -> Capture | None:
 
 def describe_device(capture: Capture) -> Document:
     spec, verdicts = capture.spec, capture.verdicts
+    periods = spec.equations.dynamics.periods[: len(spec.states)] + spec.equations.output_periods
     return {
         "filter": spec.name,
         "device": capture.evidence.devices[0],
         "verdict": LABELS[verdicts.device_verdict[0]],
         "score": float(verdicts.device_score[0]),
         "geographic": spec.config.model.geographic,
+        "periods": {name: period for name, period in zip(spec.names, periods, strict=True) if period},
         "estimate": next(iter(Encoder(spec).documents(capture.latest)), None),
         "sensors": [_sensor(capture, index) for index in np.flatnonzero(verdicts.heard[0]).tolist()],
         "timeline": _timeline(spec, capture.history),

@@ -11,7 +11,7 @@ FILTER = "rovers"
 
 FAULTS = {
     "gps 3 times as noisy": Fault("gps", [2], noise=3),
-    "compass 17° off": Fault("compass", [3], bias=3),
+    "gps 3 m off": Fault("gps", [3], bias=1.8),
     "gps freezes at 10 s": Fault("gps", [4], start=10, stuck=True),
     "beacon stops at 15 s": Fault("beacon", [5], start=15, silent=True),
 }

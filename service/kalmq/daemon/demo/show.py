@@ -12,6 +12,7 @@ from typing import TypeVar
 
 from rich.console import Console
 from rich.live import Live
+from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
 
 from kalmq.daemon.api import Api
 from kalmq.daemon.daemon import Daemon
@@ -27,6 +28,10 @@ T = TypeVar("T")
 
 _ESTIMATES = f"fused/{scenario.FILTER}/+"
 _TERMINAL_REFRESH_S, _LOG_REFRESH_S = 1.0, 10.0
+_STARTING = """\
+The first start compiles the filter to machine code, which takes about a
+minute. Later starts reuse it, and take a few seconds.
+"""
 _INTRODUCTION = """\
 Simulated rovers report odometry, GPS, beacon ranges and a compass. Their
 messages come late, twice and sometimes wrong, and kalmq fuses them.
@@ -45,6 +50,10 @@ log = logging.getLogger(__name__)
 
 
 def run_demo(*, devices: int, duration: float, seed: int, mqtt_port: int, http_port: int) -> None:
+    # The introduction says all that the parts would about their start.
+    logging.getLogger("kalmq").setLevel(logging.WARNING)
+    log.setLevel(logging.INFO)
+    print(_STARTING, file=sys.stderr)
     with contextlib.ExitStack() as stack:
         broker = _on_free_port(lambda port: EmbeddedBroker(port).start(), mqtt_port)
         stack.callback(broker.stop)
@@ -91,14 +100,25 @@ def _running(daemon: Daemon) -> Iterator[Future[None]]:
     thread = Thread(target=run, name="kalmq-daemon", daemon=True)
     thread.start()
     try:
-        while not daemon.ready.wait(0.1):
-            if ended.done():
-                ended.result()
+        with _stopwatch("Starting"):
+            while not daemon.ready.wait(0.1):
+                if ended.done():
+                    ended.result()
         yield ended
     finally:
         daemon.stop()
         # A compilation cannot be interrupted, and there is nothing to save.
         thread.join(10 if daemon.ready.is_set() else 0)
+
+
+@contextlib.contextmanager
+def _stopwatch(text: str) -> Iterator[None]:
+    """On a terminal, a sign of life while nothing else is printed."""
+    console = Console(stderr=True)
+    columns = SpinnerColumn(), text, TimeElapsedColumn()
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+        progress.add_task(text)
+        yield
 
 
 def _watch(traffic: Traffic, link: Link, duration: float, board: Scoreboard, ended: Future[None]) -> None:

@@ -8,6 +8,7 @@ const RADIUS_95 = 2.448;
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 const label = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
 const paletteAt = (index) => PALETTE[index % PALETTE.length];
+const paler = (hex, steps) => hex + Math.round(255 / (1 + 0.7 * steps)).toString(16).padStart(2, "0");
 const fieldName = (sensor, field) => `${sensor.sensor}: ${field.field}`;
 
 function fieldsOf(device) {
@@ -34,6 +35,10 @@ function clock(readings) {
 }
 
 function plot(id, traces, revision, { xaxis, yaxis, ...rest }) {
+  if (traces.some(isRejected)) {
+    const marker = { size: 7, symbol: "x-thin", line: { color: colour("quiet"), width: 1.5 } };
+    traces.push({ x: [null], y: [null], mode: "markers", name: "rejected", marker });
+  }
   const axis = { gridcolor: colour("line"), zeroline: false, automargin: true };
   const layout = {
     margin: { l: 44, r: 8, t: 26, b: 26 },
@@ -53,14 +58,17 @@ function plot(id, traces, revision, { xaxis, yaxis, ...rest }) {
 
 // A sensor's readings as dots, and those that the gate rejected as crosses.
 function dots(name, index, readings, x, y) {
-  const trace = (part, style) => ({ mode: "markers", x: part.map(x), y: part.map(y), ...style });
+  const trace = (part, style) => ({ mode: "markers", x: part.map(x), y: part.map(y), legendgroup: name, ...style });
+  const cross = { size: 6, symbol: "x-thin", line: { color: paletteAt(index), width: 1.3 } };
   const gated = readings.filter((reading) => reading.outcome === "gated");
   const fused = readings.filter((reading) => reading.outcome !== "gated");
   return [
     trace(fused, { name: label(name), marker: { size: 5, opacity: 0.7, color: paletteAt(index) } }),
-    trace(gated, { name: `${label(name)}, rejected`, marker: { size: 7, symbol: "x", color: paletteAt(index) } }),
+    trace(gated, { name: `${label(name)}, rejected`, marker: cross, showlegend: !fused.length }),
   ].filter((each) => each.x.length);
 }
+
+const isRejected = (trace) => trace.marker?.symbol === "x-thin";
 
 function shaded(x, y) {
   return { x, y, mode: "none", fill: "toself", fillcolor: colour("band"), hoverinfo: "skip", showlegend: false };
@@ -71,11 +79,31 @@ function estimateLine(x, y) {
   return { x, y, mode, name: "estimate", line: { color: colour("accent"), width: 2 }, marker: { size: 4 } };
 }
 
-// A range that holds the values, so that a wild reading does not flatten the rest of the chart.
-function around(values) {
-  const [low, high] = [Math.min(...values), Math.max(...values)];
-  return high > low ? { range: [low - (high - low) * 0.1, high + (high - low) * 0.1] } : {};
+const quantile = (values, share) => values.toSorted((a, b) => a - b)[Math.round(share * (values.length - 1))];
+
+// Limits for an axis, so that neither a wild reading nor the wide band of a start flattens the rest.
+function frame(traces, axis) {
+  const valuesOf = (part) => part.flatMap((trace) => trace[axis]).filter((value) => value !== null);
+  const all = valuesOf(traces);
+  const trusted = valuesOf(traces.filter((trace) => !isRejected(trace) && !trace.fill));
+  const low = Math.min(quantile(all, 0.02), ...trusted);
+  const high = Math.max(quantile(all, 0.98), ...trusted);
+  const margin = 0.1 * (high - low);
+  return margin > 0 ? { autorangeoptions: { clipmin: low - margin, clipmax: high + margin } } : {};
 }
+
+// Runs of readings between the places where an angle wraps.
+function unbroken(readings, name, period = Infinity) {
+  const runs = [];
+  readings.forEach((reading, index) => {
+    if (!index || Math.abs(reading.state[name] - readings[index - 1].state[name]) > period / 2) runs.push([]);
+    runs.at(-1).push(reading);
+  });
+  return runs;
+}
+
+// Plotly lifts its pen at a null.
+const joined = (runs, points) => runs.flatMap((run, index) => (index ? [null, ...points(run)] : points(run)));
 
 const readingsOf = (readings, sensor, ...keys) =>
   readings.filter((reading) => reading.sensor === sensor.sensor && keys.every((key) => key in reading.fields));
@@ -98,28 +126,32 @@ function drawTrack(device, readings, [across, up], revision) {
     traces.push({ x: xs.slice(-1), y: ys.slice(-1), mode: "markers", name: "now", marker, showlegend: false });
   }
   const ratio = device.geographic && last ? 1 / Math.cos((last.state.lat * Math.PI) / 180) : 1;
-  const [xFrame, yFrame] = [across, up].map((name, axis) => {
-    const shown = traces.filter((trace) => trace.marker?.symbol !== "x").flatMap((trace) => trace["xy"[axis]]);
-    const [low, high] = around(shown).range ?? [];
-    return { title: { text: name, standoff: 4 }, autorangeoptions: { clipmin: low, clipmax: high } };
-  });
+  const [xFrame, yFrame] = [across, up].map((name, axis) => ({
+    title: { text: name, standoff: 4 },
+    ...frame(traces, "xy"[axis]),
+  }));
   plot("track", traces, revision, { xaxis: xFrame, yaxis: { ...yFrame, scaleanchor: "x", scaleratio: ratio } });
 }
 
 function drawSeries(device, readings, name, revision) {
   const time = clock(readings);
   const known = readings.filter((reading) => reading.state[name] != null);
-  const edge = (sign) => known.map((reading) => reading.state[name] + sign * 2 * reading.std[name]);
-  const times = known.map(time.at);
-  const traces = known.length ? [shaded([...times, ...times.toReversed()], [...edge(1), ...edge(-1).reverse()])] : [];
+  const runs = unbroken(known, name, device.periods[name]);
+  const edge = (run, sign) => run.map((reading) => reading.state[name] + sign * 2 * reading.std[name]);
+  const times = (run) => run.map(time.at);
+  const band = shaded(
+    joined(runs, (run) => [...times(run), ...times(run).reverse()]),
+    joined(runs, (run) => [...edge(run, 1), ...edge(run, -1).reverse()]),
+  );
+  const traces = known.length ? [band] : [];
   for (const { sensor, field, index } of fieldsOf(device)) {
     if (field.shows === name || fieldName(sensor, field) === name) {
       const own = readingsOf(readings, sensor, field.field);
       traces.push(...dots(sensor.sensor, index, own, time.at, (reading) => reading.fields[field.field]));
     }
   }
-  if (known.length) traces.push(estimateLine(times, edge(0)));
-  plot("series", traces, `${revision} ${name}`, { xaxis: time.axis });
+  if (known.length) traces.push(estimateLine(joined(runs, times), joined(runs, (run) => edge(run, 0))));
+  plot("series", traces, `${revision} ${name}`, { xaxis: time.axis, yaxis: frame(traces, "y") });
 }
 
 function drawNis(device, readings, revision) {
@@ -135,12 +167,15 @@ function drawNis(device, readings, revision) {
 
 function drawAutocorrelation(device, revision) {
   const fields = fieldsOf(device).filter(({ field }) => field.samples > 1);
+  // Colours stand for sensors, unless there is only one.
+  const alone = fields.every(({ index }) => index === fields[0].index);
+  const tint = (index, position) => (alone ? paletteAt(index + position) : paler(paletteAt(index), position));
   const traces = fields.map(({ sensor, field, index }) => ({
     type: "bar",
     name: label(fieldName(sensor, field)),
     x: field.autocorrelation.map((_, lag) => lag + 1),
     y: field.autocorrelation,
-    marker: { color: paletteAt(index), opacity: 1 / (1 + 0.9 * sensor.fields.indexOf(field)) },
+    marker: { color: tint(index, sensor.fields.indexOf(field)) },
   }));
   const chance = 1.96 / Math.sqrt(Math.min(...fields.map(({ field }) => field.samples)));
   const reach = Math.min(1, Math.max(0.4, ...traces.flatMap((trace) => trace.y.map((value) => 1.1 * Math.abs(value)))));

@@ -3,6 +3,7 @@ import { drawCharts, quantitiesOf } from "./charts.js";
 
 const POLL_MS = 1000;
 const MOST_READINGS = 3000;
+const METRES_PER_DEGREE = 111200;
 
 const byId = (id) => document.getElementById(id);
 const view = { key: null, device: null, readings: [], paused: false, round: 0, timer: null };
@@ -60,8 +61,13 @@ function showStatus(status) {
   showProblem(status.problems.join(" "));
 }
 
+// Scores below 1 are chance, and rows that swap places every second are hard to click.
+const fault = (device) => (device.score < 1 ? 0 : device.score);
+const byName = new Intl.Collator("en", { numeric: true }).compare;
+const byHealth = (a, b) => fault(b) - fault(a) || byName(a.filter, b.filter) || byName(a.device, b.device);
+
 function showList({ matches, devices }, severalFilters, chosen) {
-  const rows = devices.map((device) => {
+  const rows = devices.toSorted(byHealth).map((device) => {
     const name = element("span", "id", element("bdi", "", device.device));
     if (severalFilters) name.append(element("small", "", device.filter));
     const link = element("a", "", name, badge(device.verdict));
@@ -77,9 +83,13 @@ function showList({ matches, devices }, severalFilters, chosen) {
 }
 
 // As many decimals as give the uncertainty two digits.
-function withUncertainty(value, std) {
-  const decimals = std > 0 ? Math.min(12, Math.max(0, 1 - Math.floor(Math.log10(std)))) : 3;
-  return `${value.toFixed(decimals)} ± ${std.toFixed(decimals)}`;
+const decimalsFor = (std) => (std > 0 ? Math.min(12, Math.max(0, 1 - Math.floor(Math.log10(std)))) : 3);
+
+function withUncertainty({ estimate: { state, std }, geographic }, name) {
+  const value = state[name].toFixed(decimalsFor(std[name]));
+  if (!geographic || !["lat", "lon"].includes(name)) return `${value} ± ${std[name].toFixed(decimalsFor(std[name]))}`;
+  const metres = std[name] * METRES_PER_DEGREE * (name === "lon" ? Math.cos((state.lat * Math.PI) / 180) : 1);
+  return `${value}° ± ${metres.toFixed(decimalsFor(metres))} m`;
 }
 
 function sensorRow(sensor) {
@@ -123,8 +133,8 @@ function showDevice(device) {
   byId("name").textContent = device.device;
   byId("filter").textContent = `in ${device.filter}`;
   fill(byId("verdict"), [badge(device.verdict)]);
-  const estimate = Object.entries(device.estimate?.state ?? {}).map(([name, value]) =>
-    element("div", "", element("dt", "", name), element("dd", "", withUncertainty(value, device.estimate.std[name]))),
+  const estimate = Object.keys(device.estimate?.state ?? {}).map((name) =>
+    element("div", "", element("dt", "", name), element("dd", "", withUncertainty(device, name))),
   );
   fill(byId("estimate"), estimate);
   fill(byId("sensors"), device.sensors.map(sensorRow));

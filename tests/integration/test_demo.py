@@ -1,0 +1,33 @@
+"""`kalmq demo`, run as a newcomer would."""
+
+import re
+import signal
+import socket
+
+from tests.support.clients import Listener
+from tests.support.demo import DemoProcess
+
+
+def test_demo_moves_off_taken_ports_beats_its_gps_and_leaves_nothing_behind(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        options = (f"--mqtt-port={port}", f"--http-port={port}", "--devices=2", "--duration=6")
+        with DemoProcess(tmp_path, *options) as demo:
+            with Listener(demo, demo.topic) as heard:
+                assert {estimate["filter"] for estimate in heard.json(5)} == {"rovers"}
+            assert demo.process.wait(120) == 0
+    assert demo.output().count(f"Port {port} is not free") == 2
+    rows = re.findall(r"rover-\d +(\S+) m +(\S+) m +[\d.]+ +\S+ +\w+", demo.output())
+    assert len(rows) == 2, demo.output()
+    assert all(float(fused) < 0.6 * float(raw) for raw, fused in rows)
+    assert [path.name for path in tmp_path.iterdir()] == ["demo.txt"]
+
+
+def test_ctrl_c_ends_the_demo_with_its_table(tmp_path):
+    with DemoProcess(tmp_path, "--devices=1") as demo:
+        with Listener(demo, demo.topic) as heard:
+            heard.wait(1)
+        demo.process.send_signal(signal.SIGINT)
+        assert demo.process.wait(60) == 0
+    assert "rover-1" in demo.output()
+    assert "Traceback" not in demo.output()
