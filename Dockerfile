@@ -15,7 +15,6 @@ FROM ${BASE}
 # Numba keys its cache by processor, so the kernels are built for one that every host can stand in for.
 ENV PATH=/opt/kalmq/bin:$PATH \
     KALMQ_CACHE=/var/cache/kalmq \
-    NUMBA_CACHE_DIR=/var/cache/kalmq/numba \
     NUMBA_CPU_NAME=generic
 
 COPY --from=build /opt/kalmq /opt/kalmq

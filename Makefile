@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: help demo test test-cluster lint format dashboards constraints
+.PHONY: help demo kernels test test-cluster lint format dashboards constraints
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1: /p' Makefile
@@ -12,11 +12,15 @@ help: ## List the targets
 demo: $(VENV)/.runtime ## Run a simulated fleet through the daemon (ARGS="--duration 30")
 	$(BIN)/kalmq demo $(ARGS)
 
-test: $(VENV)/.dev ## Run the tests (ARGS="-k rewind")
+test: kernels ## Run the tests (ARGS="-k rewind")
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
-test-cluster: $(VENV)/.dev ## Test the cluster and the stores in network namespaces (needs root)
+test-cluster: kernels ## Test the cluster and the stores in network namespaces (needs root)
 	$(BIN)/python -m tests.support.hosts $(BIN)/pytest -m '' tests/cluster tests/store $(ARGS)
+
+# Compiles once, ahead of the tests, whose time limits would otherwise have to allow for it.
+kernels: $(VENV)/.dev
+	$(BIN)/kalmq check service/kalmq/daemon/demo/rovers.yaml > /dev/null
 
 lint: $(VENV)/.dev ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
