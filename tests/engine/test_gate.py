@@ -133,3 +133,12 @@ def test_one_bad_anchor_of_a_sensor_does_not_pull_the_place():
     field = {"range": {"measures": "hypot(x - msg.ax, y - msg.ay)", "std": 0.1}}
     found = fuse(make_spec({"x": {"noise": 0.1}, "y": {"noise": 0.1}}, {"s": field}), readings).estimates
     assert np.abs(found.mean[20:] - [3, 5]).max() < 0.3
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_rover_recovers_in_ten_readings_even_after_a_long_run_of_junk(seed):
+    rng = np.random.default_rng(seed)
+    readings, truth = rover_run(rng, 320, jump_at=300)
+    for reading in readings[101:300:2]:
+        reading.values["range"] += rng.uniform(20, 200)
+    assert_allclose(fuse(rover_spec(), readings).estimates.mean[-1, :2], truth[-1, :2], atol=0.6)

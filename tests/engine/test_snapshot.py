@@ -82,7 +82,7 @@ def test_other_sensors_keep_the_estimate_and_what_is_known_of_the_old_ones(setti
 
 
 def test_a_device_that_has_not_started_survives_other_sensors():
-    readings, _ = rover_run(np.random.default_rng(3), 4)
+    readings, _ = rover_run(np.random.default_rng(3), 6)
     new = moved(fed(rover_spec(), readings[:1]), rover_spec(beacon={"repeats": "ignore"}))
     assert len(new.latest(["d"])) == 0
     assert len(new.process(batch(new.spec, readings[1:])).estimates) == 1

@@ -34,20 +34,20 @@ def test_two_positions_give_the_velocity():
     assert_allclose(found.std[-1], [2, 2 * np.sqrt(2) / 2])
 
 
-def test_nothing_is_published_while_the_rover_could_be_anywhere_around_one_beacon():
-    readings, _ = rover_run(np.random.default_rng(0), 4)
+def test_nothing_is_published_until_a_nonlinear_fit_has_readings_to_spare():
+    readings, _ = rover_run(np.random.default_rng(0), 6)
     result = fuse(rover_spec(), readings)
-    assert outcomes(result) == ["fused"] * 4
-    assert result.estimates.row.tolist() == [3]
+    assert outcomes(result) == ["fused"] * 6
+    assert result.estimates.row.tolist() == [5]
 
 
 def test_a_sensor_that_never_reports_does_not_hold_the_others_back_for_long():
     sensors = {"a": {"z": {"measures": "warmth", "std": 1}}, "b": {"z": {"measures": "damp", "std": 1}}}
-    readings = [(i, "a", {"z": 20}) for i in range(10)] + [(10, "b", {"z": 55})]
+    readings = [(i, "a", {"z": 20}) for i in range(14)] + [(14, "b", {"z": 55})]
     found = fuse(make_spec({"warmth": {}, "damp": {}}, sensors), readings).estimates
-    assert found.row.tolist() == [7, 8, 9, 10]
+    assert found.row.tolist() == [11, 12, 13, 14]
     assert found.std[0, 1] >= 1e6
-    assert_allclose([found.mean[-1], found.std[-1]], [[20, 55], [0.1**0.5, 1]])
+    assert_allclose([found.mean[-1], found.std[-1]], [[20, 55], [14**-0.5, 1]])
 
 
 @pytest.mark.parametrize("bearing", [-3.1, -1.5, 0.0, 0.7, 3.14])
@@ -79,8 +79,7 @@ def test_ranges_give_the_least_squares_place(seed, origin):
     std = np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac)))
     assert_allclose(found.std[-1], std, rtol=0.05)
     assert (np.abs(found.mean[-1] - place - fit.x) < 0.2 * std).all()
-    assert found.row[0] >= 2, "two ranges leave a mirror image"
-    assert (np.abs(found.mean - place) < 5 * found.std).all()
+    assert (np.abs(found.mean - place) < 5 * found.std).all(), "a mirror image was published"
 
 
 @pytest.mark.parametrize("wrong", range(4))
@@ -115,3 +114,37 @@ def test_after_a_long_outage_ranges_find_the_place_anew():
     assert not events(result)
     assert (np.abs(result.estimates.mean[-1] - elsewhere) < 3 * result.estimates.std[-1]).all()
     assert result.estimates.std[-1].max() < 2
+
+
+@pytest.mark.parametrize("heading", np.linspace(-3, 3, 7))
+def test_an_unknown_heading_is_not_read_out_of_a_faint_hint(heading):
+    states = {
+        "x": {"rate": "cos(h)", "noise": 0.1},
+        "y": {"rate": "sin(h)", "noise": 0.1},
+        "h": {"angle": True},
+    }
+    sensors = {
+        "gps": {axis: {"measures": axis, "std": 2} for axis in "xy"},
+        "compass": {"h": {"measures": "h", "std": 0.1, "angle": True}},
+        "s": RANGE,
+    }
+    readings = [
+        (0, "gps", {"x": 9, "y": 10}),
+        (0.07, "s", {"range": 15.5, "ax": 0, "ay": 0}),
+        (0.1, "compass", {"h": heading}),
+    ]
+    found = fuse(make_spec(states, sensors), readings).estimates
+    assert np.abs(found.mean[:, :2] - [9, 10]).max() < 2
+    assert found.mean[-1, 2] == pytest.approx(heading, abs=0.02)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_few_rough_signal_strengths_are_not_published_as_a_place(seed):
+    rng, place, readings = np.random.default_rng(seed), np.array([3.0, 5.0]), []
+    for index in range(30):
+        anchor = ANCHORS[index % 4]
+        rssi = -60 - 16 * np.log10(np.hypot(*(place - anchor))) + rng.normal(0, 3)
+        readings.append((index / 10, "s", {"rssi": rssi, "ax": anchor[0], "ay": anchor[1]}))
+    field = {"rssi": {"measures": "-60 - 16 * log10(hypot(x - msg.ax, y - msg.ay))", "std": 3}}
+    found = fuse(make_spec({"x": {"noise": 0.5}, "y": {"noise": 0.5}}, {"s": field}), readings).estimates
+    assert np.abs(found.mean - place).max() < 15

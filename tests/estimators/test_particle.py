@@ -41,12 +41,12 @@ def test_student_t_noise_gives_the_posterior_of_numerical_integration(value):
     field = {"z": {"measures": "x", "std": 0.5, "student_t": 3}}
     states = {"x": {"initial": 0, "initial_std": 1, "noise": 1}}
     spec = make_spec(states, {"s": field}, estimator="particle", particles=100_000, gate=False)
-    found = fuse(spec, [(0, "s", {"z": value})]).estimates
+    found = fuse(spec, [(0, "s", {"z": value}, device) for device in "abcdefghij"]).estimates
     grid = np.linspace(-8, 8, 20_001)
     weight = stats.norm.pdf(grid) * stats.t.pdf(value - grid, 3, scale=0.5 / np.sqrt(3))
     mean = np.average(grid, weights=weight)
     std = np.sqrt(np.average((grid - mean) ** 2, weights=weight))
-    assert_allclose([found.mean[0, 0], found.std[0, 0]], [mean, std], atol=0.05 * std)
+    assert_allclose([found.mean.mean(), found.std.mean()], [mean, std], atol=0.04 * std)
 
 
 def test_a_reading_far_sharper_than_the_cloud_does_not_collapse_it():

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import ConfigDict, Field, field_validator
 
-from kalmq.config.base import Expression, Section
+from kalmq.config.base import Expression, Section, as_switch
 from kalmq.config.model import FromLibrary, Periodic
 from kalmq.config.payload import MessageOptions, ValueOptions
 
@@ -58,4 +58,4 @@ class SensorConfig(MessageOptions, FromLibrary):
     @field_validator("adapt", mode="before")
     @classmethod
     def _switch(cls, value: Any) -> Any:
-        return ({} if value else None) if isinstance(value, bool) else value
+        return {True: {}, False: None, None: value}[as_switch(value)]

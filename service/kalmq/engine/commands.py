@@ -22,7 +22,7 @@ from kalmq.engine.statistics import gather
 from kalmq.engine.timeline import admit, catch_up, release_first
 from kalmq.estimators.algebra import copy
 from kalmq.estimators.native import OPTIONS, after, floats_at, kernel
-from kalmq.models.cache import cached_in, fingerprint
+from kalmq.models.cache import cached_in, fingerprint, stamp
 
 PROCESS, CATCH_UP, SMOOTH_DUE, SMOOTH_ALL, LATEST, FORECAST, TICK, HISTORY = range(8)
 GATHER, ACTIVITY, PACK, UNPACK, RELEASE = range(8, 13)
@@ -110,7 +110,7 @@ def _cache_name() -> str:
     folders = sorted([*package.glob("engine/*.py"), *package.glob("estimators/*.py")])
     sources = [path for path in folders if re.search(rb"kernel|structure\n", path.read_bytes())]
     return "kernels_" + fingerprint(
-        [*sources, package / "engine/batch.py", package / "diagnostics/evidence.py"]
+        [*sources, package / "engine/batch.py", package / "diagnostics/evidence.py"], stamp(__file__)
     )
 
 

@@ -92,6 +92,8 @@ class Span(ctypes.Structure):
     unknown: int
     widened: int
     """States that get their prior variance added."""
+    hasty: int
+    """A search gets one start and a few steps."""
     # What its readings measure.
     direct: int
     first_direct: int
@@ -105,6 +107,8 @@ class Span(ctypes.Structure):
     status: int
     """With the next, of its last reading."""
     rejected: int
+    outliers: int
+    """The scalars of all rejected readings."""
     agreed: int
     passed: int
     """Those of them that also pass the gate."""
@@ -135,6 +139,7 @@ class Search(ctypes.Structure):
     ends: Floats
     costs: Floats
     misses: Floats
+    starts: int
     winner: int
     reach: float
 
@@ -151,6 +156,7 @@ class Context(ctypes.Structure):
     visible: int
     measured: int
     place: int
+    angles: int
     step: int
     lateness: int
     future: int

@@ -64,6 +64,8 @@ class Core:
     def _apply_settings(self, limits: LimitsConfig, whole: bool) -> None:
         c, config, structure = self.context, self.spec.config, self._space.structure
         c.visible, c.measured, c.place = len(self.spec.states), structure.measured, structure.place
+        periods = self.spec.equations.dynamics.periods
+        c.angles = sum(bool(period) << index for index, period in enumerate(periods)) & ~c.place
         c.step = max(nanoseconds(config.model.step), 1) if config.model.step else 0
         c.lateness = nanoseconds(config.lateness) + _ROUNDING_NS
         c.future = nanoseconds(min(max(config.lateness, 5), 60) if config.future is None else config.future)

@@ -6,7 +6,7 @@ reading objects, the trial becomes the estimate. If another sensor objects, thei
 """
 
 from kalmq.engine.batch import Event, Outcome
-from kalmq.engine.checkpoints import load, profile_of, save
+from kalmq.engine.checkpoints import load_estimate, profile_of, save
 from kalmq.engine.context import Context, carry_of, checkpoint_of, rejected_of, track_of
 from kalmq.engine.records import DISPUTES, HAS_CLOUD, UPSET, Entry, entry_at
 from kalmq.engine.search import refilter
@@ -24,6 +24,9 @@ _STUCK_AT = 16
 _CALM = 12
 _OBJECTION = 6.0
 """The rise in the accepted readings' summed NIS that refutes a trial."""
+_SEARCH_COST = 400
+_MOST_DEBT = 3 * _SEARCH_COST
+"""Past this, trials are hasty. Otherwise a mistuned nonlinear filter would spend its time searching."""
 _OVERDUE = 2.5
 """Intervals after which a sensor no longer counts as reporting."""
 _WORTH_WAITING_S = 60.0
@@ -34,7 +37,7 @@ _NOBODY, _REPORTS, _CONFIRMS, _AWAITED = range(4)
 
 @small_kernel
 def _bit(sensor: int) -> int:
-    return 1 << (sensor % 63)
+    return 1 << (sensor % 31)
 
 
 @kernel
@@ -107,11 +110,13 @@ def _hold_trial(c: Context, entry: Entry) -> None:
     survey(c, entry, int(carry.dispute), DISPUTES)
     witness = _witness(c, entry, entry_at(span.first).time)
     agreed = witness != _AWAITED and _find_agreement(c)
+    if witness != _AWAITED and span.searched and not span.hasty:
+        carry.debt += _SEARCH_COST
     if agreed and span.objection <= _OBJECTION:
         _recover(c, entry)
         return
     c.w.unknown = 0
-    load(c, address_of(entry))
+    load_estimate(c, address_of(entry))
     if agreed and witness == _CONFIRMS:
         track_of(c, c.state, entry.sensor).suspect = True
         end_dispute(c)
@@ -124,9 +129,10 @@ def _find_agreement(c: Context) -> bool:
     """Doubt ever more: the disputed states, then somewhat all that drives them, then that wholly."""
     w, span, carry = c.w, c.span, carry_of(c.state)
     stuck = carry.stuck >= _STUCK_AT
-    for level in range(3 if span.reveals != span.blamed else 1):
+    hasty = carry.debt > _MOST_DEBT
+    for level in range(int(hasty), 2 if hasty else 3 if span.reveals != span.blamed else 1):
         unknown = span.blamed if level == 0 else span.blamed | span.reveals & profile_of(c).blank
-        refilter(c, span.reveals if level == 2 else unknown, span.reveals if level == 1 else 0)
+        refilter(c, span.reveals if level == 2 else unknown, span.reveals if level == 1 else 0, hasty)
         enough = span.agreed >= _TRIAL_AT - 1
         enough |= stuck and span.passed >= _TRIAL_AT // 2 and span.objection <= _OBJECTION
         if enough and span.checked >= 2 and is_sound(w.x, w.P, w.n) and (stuck or level < 2 or not w.unknown):

@@ -63,8 +63,10 @@ class Carry(ctypes.Structure):
     """The moment that the estimate describes: `time`, or the nearest step of a discrete model."""
     blank: int
     """The states that have yet to start from the readings."""
-    disputers: int
+    disputers: Small
     """The sensors with a rejected reading in the dispute."""
+    debt: Small
+    """Entries that must pass to pay for the searches of past trials."""
     flags: Tiny
     window: Tiny
     """The entries so far of a start-up, or 0."""

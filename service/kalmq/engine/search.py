@@ -18,6 +18,7 @@ from kalmq.estimators.randomness import normal
 
 _STARTS = 11
 _STEPS = 40
+_HASTY_STEPS = 6
 _HUBER = 2.0
 _NO_VALUE = 1e12
 """The cost of a reading for which the model has no value."""
@@ -104,7 +105,7 @@ def _descend(c: Context, end: Floats) -> float:
     n, s = c.w.n, c.search
     cost, damping = math.inf, 1e-3
     fill(s.scales, 0.0, n)
-    for attempt in range(_STEPS):
+    for attempt in range(_HASTY_STEPS if c.span.hasty else _STEPS):
         found = _misfit(c, s.trial)
         if found < cost or attempt == 0:
             cost, damping = found, max(0.1 * damping, 1e-10)
@@ -140,7 +141,7 @@ def _scatter(c: Context, start: int) -> None:
         draw = normal(w) if start & 1 else -normal(w)
         if not has(c.span.unknown, i):
             s.trial[i] = draw if start else 0.0
-        elif w.periods[i] and not has(c.place, i):
+        elif has(c.angles, i):
             s.trial[i] = draw * w.periods[i] if start else 0.0
         elif has(c.span.direct & c.span.curved, i):
             # Even the first is nudged: a guess of 0 often sits on an anchor or an axis of symmetry.
@@ -156,13 +157,14 @@ def _search(c: Context) -> None:
     copy(w.x, s.origin, n)
     cholesky(w.P, s.basis, n)
     for i in range(n):
-        if has(c.span.unknown | carry_of(c.state).blank, i):
+        if has(c.span.unknown | carry_of(c.state).blank & ~c.angles, i):
             for j in range(n):
                 s.basis[i * n + j] = s.basis[j * n + i] = 0.0
             s.basis[i * n + i] = 1.0 if has(c.span.unknown, i) else 0.0
     fill(s.best, 0.0, n)
     s.winner, s.reach = 0, 0.0
-    for start in range(_STARTS):
+    s.starts = _STARTS if (c.span.curved or c.angles) and not c.span.hasty else 1
+    for start in range(s.starts):
         _scatter(c, start)
         s.costs[start] = _descend(c, after(s.ends, start * n))
         if start == 0 or s.costs[start] < s.costs[s.winner] - _MARGIN:
@@ -175,10 +177,10 @@ def _search(c: Context) -> None:
 
 
 @kernel
-def refilter(c: Context, unknown: int, widened: int) -> None:
+def refilter(c: Context, unknown: int, widened: int, hasty: bool) -> None:
     """After `survey`: filter the span with these states unknown, and those less certain."""
     span, doubted = c.span, unknown | widened
-    span.unknown, span.widened = unknown, widened
+    span.unknown, span.widened, span.hasty = unknown, widened, hasty
     span.searched = doubted & span.curved != 0 or (not c.w.linear and doubted & ~span.first_direct != 0)
     begin(c)
     if span.searched:
@@ -190,7 +192,7 @@ def refilter(c: Context, unknown: int, widened: int) -> None:
 def is_ambiguous(c: Context) -> bool:
     """After `refilter`: whether the readings fit another place nearly as well, such as a mirror image."""
     w, n, s = c.w, c.w.n, c.search
-    for start in range(_STARTS if c.span.searched else 0):
+    for start in range(s.starts if c.span.searched else 0):
         for i in range(n if s.costs[start] < s.costs[s.winner] + _RIVAL else 0):
             apart = wrap(s.ends[start * n + i] - s.ends[s.winner * n + i], w.periods[i])
             if has(c.span.unknown & c.span.direct, i) and apart**2 > _RIVAL * w.P[i * n + i]:

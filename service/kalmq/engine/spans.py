@@ -101,7 +101,7 @@ def follow(c: Context) -> None:
     """After `begin`: filter the span. After a search, linearise about the path from `search.point`."""
     w, n, span, offset = c.w, c.w.n, c.span, c.search.offset
     point = c.search.point
-    span.agreed = span.passed = span.checked = span.objector = 0
+    span.outliers = span.agreed = span.passed = span.checked = span.objector = 0
     span.objection = 0.0
     entry = entry_at(span.first)
     while True:
@@ -142,5 +142,7 @@ def _weigh(c: Context, entry: Entry) -> None:
         limit = 2.0 * w.gate[w.m]
         span.objection += (limit if outlying and w.absorbed else min(w.nis, limit)) - entry.nis
         span.objector = address_of(entry) if span.rejected else span.objector
-    if not span.rejected:
+    if span.rejected:
+        span.outliers += w.m
+    else:
         accept(w)

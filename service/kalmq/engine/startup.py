@@ -12,19 +12,26 @@ from kalmq.engine.context import Context, carry_of, track_of
 from kalmq.engine.records import FORGOT, HAS_CLOUD, STARTED, UNSURE, Entry
 from kalmq.engine.search import is_ambiguous, is_straight, refilter
 from kalmq.engine.spans import survey
-from kalmq.estimators.algebra import add_scaled, copy, count_bits
-from kalmq.estimators.native import kernel
+from kalmq.estimators.algebra import add_scaled, copy, count_bits, has
+from kalmq.estimators.native import kernel, small_kernel
 from kalmq.estimators.observation import USABLE
 
 LONGEST_WINDOW = 256
 """Entries, those that only set inputs included."""
 _MOST_READINGS = 24
-_PATIENCE = 8
+_MOST_OUTLIERS = 0.25
+_PATIENCE = 12
 """After so many readings an estimate is published even if some states are still unknown."""
 _WIDE = 1e8
 """What is still unknown gets this many times the variance of what is known."""
 _UNKNOWN_SPEED = 100.0
 """Beside degrees of latitude, that would be too little for anything in metres."""
+
+
+@small_kernel
+def startable(c: Context, direct: int, reveals: int) -> int:
+    """An angle that readings only hint at keeps the variance of a whole turn, which beats an infinite one."""
+    return direct | reveals & ~c.angles
 
 
 @kernel
@@ -35,7 +42,7 @@ def start(c: Context, entry: Entry) -> int:
     carry.flags &= ~HAS_CLOUD
     save(c, entry)
     survey(c, entry, int(carry.window), 0)
-    refilter(c, span.reveals & carry.blank, 0)
+    refilter(c, startable(c, span.direct, span.reveals) & carry.blank, 0, False)
     left, w.unknown = w.unknown, 0
     if span.status != USABLE:
         return span.status
@@ -47,17 +54,16 @@ def start(c: Context, entry: Entry) -> int:
         keep_innovation(c, entry)
         copy(w.innovation, c.innovation, w.m)
 
-    ambiguous = is_ambiguous(c)
-    done = left == 0 and not ambiguous
-    if done and span.searched:
-        # A fit with nothing to spare would follow an outlier blindly.
-        done = (span.readings == 1 or span.scalars > 2 * count_bits(span.unknown)) and is_straight(c)
+    sure = not span.searched or _is_sure(c)
+    done = left == 0 and sure
     if span.searched and not done:
         entry.flags |= UNSURE
-    missing = carry.blank
+    missing = carry.blank if sure else carry.blank & ~span.unknown | span.unknown & span.curved
     for i in range(n):
-        if not ambiguous and (left == 0 or w.D[i * n + i] == 0.0):
-            missing &= ~(span.unknown & 1 << i)
+        if has(span.unknown, i) and left and w.D[i * n + i] > 0.0:
+            missing |= 1 << i
+        elif has(span.unknown, i) and sure:
+            missing &= ~(1 << i)
     note_progress(c, missing)
     if left:
         add_scaled(w.P, max(_WIDE * w.unit, _UNKNOWN_SPEED**2 if c.place else 0.0), w.D, n * n)
@@ -67,6 +73,15 @@ def start(c: Context, entry: Entry) -> int:
         carry.blank &= ~span.unknown
         carry.window = 0
     return USABLE
+
+
+@kernel
+def _is_sure(c: Context) -> bool:
+    """Whether a search's result can be built on. A fit with nothing to spare follows an outlier blindly."""
+    span = c.span
+    spare = span.scalars - 2 * span.outliers > 2 * count_bits(span.unknown)
+    trusted = (span.readings == 1 or spare) and span.outliers <= _MOST_OUTLIERS * span.scalars
+    return trusted and not is_ambiguous(c) and is_straight(c)
 
 
 @kernel
@@ -88,5 +103,5 @@ def give_up(c: Context, last: Entry) -> None:
     """Close a window that has grown too long, with what it has found so far."""
     carry = carry_of(c.state)
     survey(c, last, int(carry.window), 0)
-    carry.blank &= ~c.span.reveals
+    carry.blank &= ~startable(c, c.span.direct, c.span.reveals)
     carry.window = 0

@@ -36,7 +36,7 @@ from kalmq.engine.records import (
     entry_at,
 )
 from kalmq.engine.spans import blame
-from kalmq.engine.startup import LONGEST_WINDOW, count_wait, give_up, note_progress, start
+from kalmq.engine.startup import LONGEST_WINDOW, count_wait, give_up, note_progress, start, startable
 from kalmq.estimators.algebra import copy, dot, has, is_sound
 from kalmq.estimators.kalman import accept, correct, forget, iterate
 from kalmq.estimators.native import address_of, kernel, small_kernel
@@ -89,6 +89,7 @@ def _enter(c: Context, entry: Entry) -> None:
         end_dispute(c)
     carry.window += carry.window > 0
     carry.dispute += carry.dispute > 0
+    carry.debt -= carry.debt > 0
     if carry.flags & HAS_CLOUD:
         copy(cloud_of(c, entry.earlier), cloud_of(c, address_of(entry)), c.shape.cloud)
 
@@ -126,8 +127,9 @@ def _attempt(c: Context, entry: Entry, restart: bool) -> int:
     if not is_sound(w.x, w.P, w.n):
         return Event.NON_FINITE_UPDATE.value
     _learn(c, entry)
-    if not carry.flags & STARTED:
+    if not carry.window and (carry.blank or not carry.flags & STARTED):
         note_progress(c, carry.blank)
+        carry.blank &= ~c.angles if carry.flags & STARTED else -1
     if w.particles and carry.flags == STARTED and not carry.window:
         _draw_cloud(c, entry)
     return _FINE
@@ -196,7 +198,7 @@ def _measure(c: Context, entry: Entry) -> int:
             # With no interval behind it, such a reading has an infinite variance.
             w.used = entry.used = entry.used & ~(1 << index)
         elif has(w.used, index):
-            revealed, direct = revealed | field.reveals, direct | field.direct
+            revealed, direct = revealed | startable(c, field.direct, field.reveals), direct | field.direct
     if not direct:
         return USABLE
     if not carry.flags & STARTED:

@@ -5,10 +5,12 @@ import math
 import numpy as np
 
 from kalmq.estimators.algebra import copy, multiply
-from kalmq.estimators.native import Floats, after, kernel
+from kalmq.estimators.native import Floats, after, kernel, small_kernel
 from kalmq.estimators.work import DYNAMICS, Work, evaluate
 
 _TOLERANCE = 1e-8
+_IN_ONE_STEP = 50.0
+"""A step over the whole gap may err this much more, since no errors add up."""
 
 _WEIGHTS = np.array(
     [
@@ -30,16 +32,30 @@ def scratch_size(n: int) -> int:
 @kernel
 def _slope(w: Work, y: Floats, out: Floats, track: bool) -> None:
     """The time derivative of y = (x, P, F)."""
-    n = w.n
-    evaluate(w, DYNAMICS, y, w.dynamics)
-    A, Q, dP = after(w.dynamics, n), after(w.dynamics, n + n * n), after(out, n)
-    multiply(A, after(y, n), dP, n)
-    for i in range(n):
-        out[i] = w.dynamics[i]
-        for j in range(i + 1):
-            dP[i * n + j] = dP[j * n + i] = dP[i * n + j] + dP[j * n + i] + Q[i * n + j]
+    n, links, dynamics = w.n, w.links, w.dynamics
+    evaluate(w, DYNAMICS, y, dynamics)
+    P, dP = after(y, n), after(out, n)
+    copy(dynamics, out, n)
+    copy(after(dynamics, n + n * n), dP, n * n)
+    for link in range(w.link_count):
+        i, k = links[2 * link], links[2 * link + 1]
+        a = dynamics[n + i * n + k]
+        for j in range(n):
+            term = a * P[k * n + j]
+            dP[i * n + j] += term
+            dP[j * n + i] += term
     if track:
-        multiply(A, after(y, n + n * n), after(out, n + n * n), n)
+        multiply(after(dynamics, n), after(P, n * n), after(dP, n * n), n)
+
+
+@small_kernel
+def _stage(stage: int, y: Floats, slopes: Floats, size: int, h: float, trial: Floats) -> None:
+    """trial = y + h Σ weight × slope."""
+    for i in range(size):
+        total = 0.0
+        for earlier in range(stage + 1):
+            total += _WEIGHTS[stage, earlier] * slopes[earlier * size + i]
+        trial[i] = y[i] + h * total
 
 
 @kernel
@@ -78,15 +94,21 @@ def integrate(w: Work, x: Floats, P: Floats, seconds: float, track: bool, attemp
     _slope(w, y, slopes, track)
     left = h = seconds
     for _ in range(attempts):
-        for stage in range(6):
-            copy(y, trial, size)
-            for earlier in range(stage + 1):
-                weight, slope = h * _WEIGHTS[stage, earlier], after(slopes, earlier * size)
-                for i in range(size):
-                    trial[i] += weight * slope[i]
-            _slope(w, trial, after(slopes, (stage + 1) * size), track)
+        # Written out, so that each stage is compiled with its own weights.
+        _stage(0, y, slopes, size, h, trial)
+        _slope(w, trial, after(slopes, size), track)
+        _stage(1, y, slopes, size, h, trial)
+        _slope(w, trial, after(slopes, 2 * size), track)
+        _stage(2, y, slopes, size, h, trial)
+        _slope(w, trial, after(slopes, 3 * size), track)
+        _stage(3, y, slopes, size, h, trial)
+        _slope(w, trial, after(slopes, 4 * size), track)
+        _stage(4, y, slopes, size, h, trial)
+        _slope(w, trial, after(slopes, 5 * size), track)
+        _stage(5, y, slopes, size, h, trial)
+        _slope(w, trial, after(slopes, 6 * size), track)
         error = _error(n, y, trial, slopes, size, h)
-        if error <= 1.0:
+        if error <= (_IN_ONE_STEP if h == seconds else 1.0):
             y, trial = trial, y
             left -= h
             if left <= 0.0:

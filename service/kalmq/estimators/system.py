@@ -15,12 +15,12 @@ from kalmq.estimators.prediction import FULL_EFFORT, predict
 from kalmq.estimators.prior import Array, prior_of
 from kalmq.estimators.work import DYNAMICS, FIRST_SENSOR, OUTPUTS, work_at
 from kalmq.estimators.workspace import Workspace
-from kalmq.models.cache import cached_in, fingerprint
+from kalmq.models.cache import cached_in, fingerprint, stamp
 from kalmq.models.dynamics import period_of
 from kalmq.models.spec import FilterSpec
 from kalmq.models.structure import members
 
-_CACHE_NAME = "prediction_" + fingerprint(sorted(Path(__file__).parent.glob("*.py")))
+_CACHE_NAME = "prediction_" + fingerprint(sorted(Path(__file__).parent.glob("*.py")), stamp(__file__))
 
 
 class Measurement(NamedTuple):

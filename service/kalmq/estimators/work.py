@@ -56,6 +56,9 @@ class Work(ctypes.Structure):
     acyclic: int
     discrete: int
     static: int
+    links: Ints
+    """Row and column of each entry of ∂f/∂x that is not always zero."""
+    link_count: int
     periods: Floats
     """Of the states, then of the outputs."""
     forgetting: float

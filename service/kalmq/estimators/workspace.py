@@ -34,6 +34,8 @@ class Workspace:
         self.work.sensors = ctypes.addressof(self._sensors)
         self.buffers = allocate(self.work, self._sizes())
         self.buffers["periods"][:] = spec.equations.dynamics.periods + spec.equations.output_periods
+        self.buffers["links"][:] = [index for link in self.structure.links for index in link]
+        self.work.link_count = len(self.structure.links)
         self.buffers["gate"][:] = _gate_limits(spec.config.gate, self.fields)
 
     def constants(self, device: str | None) -> NDArray[np.float64]:
@@ -110,6 +112,7 @@ class Workspace:
             "H": m * n,
             "R": m * m,
             "periods": n + outputs,
+            "links": 2 * len(self.structure.links),
             "gate": m + 1,
             "dynamics": n + 2 * n * n,
             "evaluated": max(m * (3 + n + m), outputs * (1 + n), settings),

@@ -40,6 +40,11 @@ def fingerprint(sources: Iterable[Path], extra: str = "") -> str:
     return digest.hexdigest()[:20]
 
 
+def stamp(file: str) -> str:
+    """What Numba compiles again for besides: another place or time of the entry point's file."""
+    return f"{file!r} {Path(file).stat().st_mtime}"
+
+
 @contextmanager
 def cached_in(name: str, announcement: str) -> Iterator[Path]:
     """Numba caches what is compiled inside in a folder of this name. One process compiles at a time."""

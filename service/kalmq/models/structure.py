@@ -30,6 +30,11 @@ class Structure:
         self.static = sum(1 << i for i in range(len(self._drivers)) if not self.upstream(1 << i) & noisy)
         """States that no process noise reaches."""
 
+    @property
+    def links(self) -> list[tuple[int, int]]:
+        """Each state with each that drives it."""
+        return [(state, driver) for state, mask in enumerate(self._drivers) for driver in members(mask)]
+
     def upstream(self, mask: int) -> int:
         """The states, with all that drive them."""
         while (wider := reduce(or_, (self._drivers[index] for index in members(mask)), mask)) != mask:

@@ -1,0 +1,1 @@
+"""Plain scripts to measure against. They import nothing of kalmq."""
