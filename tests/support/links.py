@@ -19,11 +19,11 @@ def open_link(
         link.close()
 
 
-def pump(link: Link, until: Callable[[], object], timeout: float = 30.0) -> None:
+def pump(link: Link, until: Callable[[], object], timeout: float = 30.0, through=None) -> None:
     deadline = time.monotonic() + timeout
     while not until():
         assert time.monotonic() < deadline, link.problems()
-        link.turn(0.02)
+        (through or link).turn(0.02)
 
 
 def become_ready(link: Link) -> None:

@@ -1,6 +1,7 @@
 import ast
 import hashlib
 import inspect
+import itertools
 import random
 import socket
 import textwrap
@@ -15,8 +16,9 @@ from kalmq.transport.queues import Inbox
 from kalmq.transport.wire import BufferedClient
 
 RELIED_ON = (
-    "_packet_queue _packet_read _packet_write _packet_handle _sock_recv _sock_send _sock_close _send_publish "
-    "_send_puback _send_command_with_mid _mid_generate _check_keepalive _create_socket loop_misc reconnect ack"
+    "_packet_queue _packet_read _packet_write _packet_handle _sock_recv _sock_send _sock_close "
+    "_send_publish _send_puback _send_command_with_mid _mid_generate _check_keepalive _create_socket "
+    "loop_misc reconnect ack"
 )
 REVIEWED = "dcb099e4240ffbbc"
 
@@ -48,7 +50,7 @@ def encoded_by_plain_paho(protocol, messages):
 def feed(protocol, data, cuts, **limits):
     client = BufferedClient(Inbox(LimitsConfig(**limits)), protocol=protocol)
     edges = [0, *sorted(cuts), len(data)]
-    for start, end in zip(edges, edges[1:], strict=False):
+    for start, end in itertools.pairwise(edges):
         client._feed(data[start:end])
     return client
 

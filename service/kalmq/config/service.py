@@ -218,7 +218,7 @@ class MetricsConfig(Section):
     values: bool = False
     """Export those devices' fused values as gauges."""
     interval: PositiveDuration = 5.0
-    """How often verdicts are renewed. A large fleet takes longer, as sweeps get a tenth of the time."""
+    """How often verdicts are renewed. A large fleet takes longer, as sweeps get 5% of the time."""
 
 
 class LimitsConfig(Section):

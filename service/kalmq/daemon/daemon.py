@@ -23,7 +23,6 @@ from kalmq.daemon.setup import Setup
 from kalmq.daemon.shard import Shard
 from kalmq.daemon.web import WebServer
 from kalmq.store.opening import open_store
-from kalmq.transport.embedded import EmbeddedBroker
 
 T = TypeVar("T")
 
@@ -58,6 +57,8 @@ class Daemon:
             self._web = WebServer(config.http.address, self._setup.token, self, self.metrics)
             stack.callback(self._web.close)
             if (address := config.mqtt.address).scheme == "embedded":
+                from kalmq.transport.embedded import EmbeddedBroker
+
                 broker = stack.enter_context(EmbeddedBroker(address.port, address.host))
                 self._setup.config = _with_url(config, f"embedded://{broker.url.removeprefix('mqtt://')}")
                 log.info("The embedded broker listens on %s.", broker.url)
@@ -94,7 +95,7 @@ class Daemon:
             finally:
                 self._loop = None
                 self._set_problems(["Stopped."])
-                loop.link.close()
+                loop.close()
 
     def stop(self) -> None:
         self._stopping = True

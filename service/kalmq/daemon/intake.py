@@ -22,6 +22,7 @@ DECODER_NOTE = "decoder"
 """The store's note that holds what the decoder has learnt from messages."""
 
 _QUIET_S = 300.0
+_TOPICS_KEPT_S = 60.0
 
 log = logging.getLogger(__name__)
 
@@ -42,8 +43,12 @@ class Intake:
             "|".join(f"({_pattern(topic)})" for topic in self.subscriptions), re.S
         ).fullmatch
         self._warned = False
+        self._next_forgetting = 0.0
 
     def decode(self, messages: Messages) -> Decoded:
+        if (now := time.monotonic()) >= self._next_forgetting:
+            self._next_forgetting = now + _TOPICS_KEPT_S
+            self.decoder.forget_unused_topics()
         decoded = self.decoder.decode(messages)
         if len(self._received) == 1:
             self._received[0] += len(messages.topics)

@@ -1,13 +1,14 @@
 """Work over the whole fleet, cut into steps so short that messages hardly wait for them."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import TypeVar
 
 T = TypeVar("T")
 
-_STEP_S = 0.003
-_FIRST_CHUNK = 8
-_LARGEST_CHUNK = 256
+_STEP_S = 0.005
+_SMALLEST_CHUNK = 16
+"""Part of a step's cost does not shrink with its chunk."""
+_LARGEST_CHUNK = 1024
 
 
 class Job:
@@ -18,7 +19,8 @@ class Job:
         """The monotonic time of the next step."""
         self._share = share
         self._steps: Iterator[None] | None = None
-        self._size = _FIRST_CHUNK
+        self._sizes: dict[Hashable, int] = {}
+        self._taken: tuple[Hashable, int] | None = None
 
     @property
     def running(self) -> bool:
@@ -30,21 +32,26 @@ class Job:
     def cancel(self) -> None:
         self._steps = None
 
-    def chunks(self, items: list[T]) -> Iterator[list[T]]:
-        """Slices whose length follows the time that the steps take."""
-        self._size = _FIRST_CHUNK
+    def chunks(self, items: list[T], kind: Hashable = None) -> Iterator[list[T]]:
+        """Slices whose length follows the time that steps of this kind have taken."""
         at = 0
         while at < len(items):
-            chunk = items[at : at + self._size]
+            chunk = items[at : at + self._sizes.setdefault(kind, _SMALLEST_CHUNK)]
             at += len(chunk)
+            self._taken = kind, len(chunk)
             yield chunk
 
     def step(self) -> None:
+        self._taken = None
         if self._steps is not None and next(self._steps, True):
             self._steps = None
 
     def rest(self, began: float, ended: float) -> None:
         """Take note of how long a step took, with its commit."""
         spent = max(ended - began, 1e-6)
-        self._size = max(1, min(round(self._size * _STEP_S / spent), 2 * self._size, _LARGEST_CHUNK))
         self.due = began + spent / self._share
+        if self._taken is not None:
+            kind, count = self._taken
+            size, fitting = self._sizes[kind], round(count * _STEP_S / spent)
+            if count == size or spent > _STEP_S:
+                self._sizes[kind] = max(_SMALLEST_CHUNK, size // 4, min(fitting, 2 * size, _LARGEST_CHUNK))

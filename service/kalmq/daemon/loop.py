@@ -12,12 +12,13 @@ from kalmq.daemon.shard import Outlet, Shard
 from kalmq.payloads.messages import Publication
 from kalmq.store.errors import StoreUnavailable
 from kalmq.store.store import Store
+from kalmq.transport.bypass import Bypass
 from kalmq.transport.dial import FAULTS
 from kalmq.transport.link import Link
 from kalmq.transport.queues import Batch
 from kalmq.transport.throttle import Throttle
 
-BATCH_MESSAGES = 1000
+BATCH_MESSAGES = 500
 BATCH_BYTES = 1 << 18
 OUTBOX_AHEAD = 1000
 """With this many estimates still to publish, intake pauses, and so the broker keeps the backlog."""
@@ -45,9 +46,11 @@ class Loop:
         self._store = store
         self._subscriptions_noted: list[str] = store.note(f"subscriptions/{config.mqtt.client_id}", [])
         self.link = Link(config.mqtt, config.limits, self.intake.subscriptions, self._subscriptions_noted)
+        self._bypass = Bypass(self.link)
         self._held: tuple[Batch, list[Publication]] | None = None
         self._retry_at: float | None = 0.0
         """While something staged is not committed: when to try."""
+        self._work_put_off = False
         self._latency = Histogram(TIME_BUCKETS)
         self._holds = Holds(time.monotonic())
         self._throttle = Throttle(log)
@@ -55,20 +58,23 @@ class Loop:
 
     def turn(self) -> None:
         """Wait for a moment at most, and do what there is to do. Raises `StoreError` for a lasting fault."""
-        link, shard = self.link, self.shard
+        link, bypass, shard = self.link, self._bypass, self.shard
         self._holds.turned(time.monotonic(), link.waited_s)
         try:
             if self._retry_at is not None:
                 if time.monotonic() >= self._retry_at:
                     self._resume()
-                link.turn(0.0 if self._retry_at is None else _STORE_RETRY_S)
+                bypass.turn(0.0 if self._retry_at is None else _STORE_RETRY_S)
                 return
-            link.turn(0.0 if self._may_fuse() else shard.due - time.monotonic())
-            has_room = len(link.outbox.waiting) < OUTBOX_AHEAD
-            if self._may_fuse():
+            bypass.turn(0.0 if self._may_fuse() else shard.due - time.monotonic())
+            due = time.monotonic() >= shard.due
+            # One or the other in a turn. Messages go first, but not twice in a row.
+            if self._may_fuse() and not self._work_put_off:
+                self._work_put_off = due
                 self._fuse(link.inbox.take(BATCH_MESSAGES, BATCH_BYTES))
-            if time.monotonic() >= shard.due:
-                self._work(has_room)
+            elif due:
+                self._work_put_off = False
+                self._work()
         except StoreUnavailable as error:
             self._stall(error)
 
@@ -83,6 +89,7 @@ class Loop:
             return False
         setup.intake.succeed(self.intake)
         self.intake = setup.intake
+        self._bypass.close()
         self.link.reconfigure(setup.config.mqtt, setup.config.limits, self.intake.subscriptions)
         self._note_subscriptions()
         self._retry_at = 0.0
@@ -91,6 +98,7 @@ class Loop:
     def finish(self) -> None:
         """Fuse and publish what is at hand, then save: each for a few seconds at most."""
         link = self.link
+        self._bypass.close()
         link.stop_intake()
         deadline = time.monotonic() + _DRAIN_S
         try:
@@ -105,6 +113,10 @@ class Loop:
         except StoreUnavailable as error:
             log.error("Stopping without a last commit. The broker keeps what was not acknowledged. %s", error)
 
+    def close(self) -> None:
+        self._bypass.close()
+        self.link.close()
+
     def problems(self) -> list[str]:
         stalled = self.shard.ledger.problem
         return self.link.problems() + ([f"Store {stalled}"] if stalled else [])
@@ -112,16 +124,19 @@ class Loop:
     def report(self) -> Report:
         report = Report.sum([self.shard.report(), self.intake.report(), link_report(self.link)])
         report.add_histogram(("latency_seconds",), self._latency)
+        if (outbox := self._bypass.outbox) is not self.link.outbox:
+            report.add(("queue_messages", "outbox"), len(outbox))
         self._holds.report(report)
         report.add(("store_bytes",), self._store.database.size())
         report.add(("store_writable",), self.shard.ledger.problem is None)
         return report
 
     def _may_fuse(self) -> bool:
-        inbox, outbox = self.link.inbox, self.link.outbox
+        inbox, outbox = self.link.inbox, self._bypass.outbox
         if not inbox.topics or outbox.full:
             return False
-        return len(outbox.waiting) < OUTBOX_AHEAD or inbox.full
+        # The PUBACKs that would make room may lie behind the messages that fill the inbox.
+        return len(outbox.waiting) < OUTBOX_AHEAD or (inbox.full and outbox is self.link.outbox)
 
     def _fuse(self, batch: Batch) -> None:
         messages = batch.messages
@@ -129,18 +144,18 @@ class Loop:
         results = self.shard.process(decoded.readings)
         replies = self.intake.replies(messages, decoded, results)
         self._held = batch, replies
-        self.link.complete(batch, self.shard.commit(self.intake.notes(decoded)) + replies)
+        self._bypass.complete(batch, self.shard.commit(self.intake.notes(decoded)) + replies)
         self._held = None
         self._latency.observe(max(time.time_ns() - messages.received[0], 0) / 1e9, len(messages.topics))
 
-    def _work(self, has_room: bool) -> None:
-        link = self.link
+    def _work(self) -> None:
+        link, bypass = self.link, self._bypass
         self._note_subscriptions()
         self.intake.warn_of_silence(link.listening_since_ns)
         behind = len(link.inbox) > BATCH_MESSAGES
-        outlet = Outlet(link.listening_since_ns, has_room and not link.outbox.full, link.delivered, behind)
-        link.outbox.extend(self.shard.work(outlet))
-        link.flush()
+        has_room = len(bypass.outbox.waiting) < OUTBOX_AHEAD and not bypass.outbox.full
+        outlet = Outlet(link.listening_since_ns, has_room, bypass.delivered, behind)
+        bypass.send(self.shard.work(outlet))
 
     def _stall(self, error: StoreUnavailable) -> None:
         self._retry_at = time.monotonic() + _STORE_RETRY_S
@@ -154,10 +169,10 @@ class Loop:
         messages = self.shard.commit()
         self.shard.ledger.problem = self._retry_at = None
         if self._held is None:
-            self.link.outbox.extend(messages)
+            self._bypass.send(messages)
         else:
             (batch, replies), self._held = self._held, None
-            self.link.complete(batch, messages + replies)
+            self._bypass.complete(batch, messages + replies)
         if failed:
             self.link.listening_since_ns = None
             self._throttle.log("resumed", lambda: "The store works again.", logging.INFO)

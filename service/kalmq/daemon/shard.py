@@ -75,7 +75,7 @@ class Shard:
         self.ledger = Ledger(store)
         self.due = 0.0
         """The monotonic time at which `work` next has something to do."""
-        self._saving, self._sweeping, self._repeating = Job(share=0.3), Job(share=0.1), Job(share=0.5)
+        self._saving, self._sweeping, self._repeating = Job(share=0.3), Job(share=0.05), Job(share=0.5)
         self._timers: dict[str, Job] = {}
         self._starts: dict[Job, float] = {}
         self._next_upkeep = 0.0
@@ -253,7 +253,7 @@ class Shard:
         """Snapshot the devices that changed, then trim the journal behind them."""
         position = self.ledger.cut()
         for lane, devices in [(lane, list(lane.changed)) for lane in self.lanes.values()]:
-            for chunk in self._saving.chunks(devices):
+            for chunk in self._saving.chunks(devices, lane.spec.name):
                 if snapshots := lane.snapshots(chunk, self.ledger.mark):
                     self.ledger.change.snapshots.append((lane.layout, snapshots))
                     self._snapshot_bytes = sum(len(s.state or b"") for s in snapshots) / len(snapshots)
@@ -263,7 +263,7 @@ class Shard:
     def _repeat(self) -> Iterator[None]:
         """Publish again what may have been lost between a commit and the broker."""
         for name, lane in self.lanes.items():
-            for chunk in self._repeating.chunks(sorted(self._undelivered.get(name, ()))):
+            for chunk in self._repeating.chunks(list(self._undelivered.get(name, ())), name):
                 self.ledger.messages += lane.latest(chunk)
                 yield
         self._undelivered = {}

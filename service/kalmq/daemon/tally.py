@@ -23,8 +23,9 @@ from kalmq.engine.engine import Engine
 from kalmq.models.spec import FilterSpec
 from kalmq.transport.throttle import Throttle, quote
 
-_MOST_BATCHES = 100
-_MOST_READINGS = 10_000
+_MOST_READINGS = 20_000
+_COLUMNS = (np.int32, np.int64, np.int64, np.uint8, np.uint8, np.uint8, np.int32)
+"""The types of what `Tally.note` keeps."""
 _TIMED = np.isin(np.arange(256), [Outcome.FUSED, Outcome.LATE, Outcome.GATED, Outcome.TOO_LATE])
 """The outcomes whose delay says something about the path from the sensor."""
 
@@ -58,8 +59,8 @@ class Tally:
         self.counts: Counter[Series] = Counter({("devices_expired_total", spec.name): 0})
         self._filter = spec.name
         self._sensors = [sensor.name for sensor in spec.sensors]
-        self._batches: list[tuple[Readings, Result]] = []
-        self._readings = 0
+        self._devices: list[str] = []
+        self._columns = [bytearray() for _ in _COLUMNS]
         self._delay = [Histogram(DELAY_BUCKETS) for _ in spec.sensors]
         self._depth = Histogram(DEPTH_BUCKETS)
         self._nis_counts = np.zeros((len(spec.sensors), len(NIS_BUCKETS) + 1), np.int64)
@@ -74,29 +75,29 @@ class Tally:
 
     @property
     def full(self) -> bool:
-        return len(self._batches) >= _MOST_BATCHES or self._readings >= _MOST_READINGS
+        return len(self._devices) >= _MOST_READINGS
 
     def note(self, readings: Readings, result: Result) -> None:
-        self._batches.append((readings, result))
-        self._readings += len(readings.devices)
+        self._devices += readings.devices
+        given = readings.sensor, readings.time, readings.received, readings.flags
+        found = result.outcome, result.event, result.rewound
+        for column, values, kind in zip(self._columns, given + found, _COLUMNS, strict=True):
+            column += values.astype(kind, copy=False).tobytes()
 
     def fold(self) -> None:
         """Count what was noted."""
-        if not self._batches:
+        if not self._devices:
             return
-        readings = Readings.join([readings for readings, _ in self._batches])
-        outcome, event, rewound = (
-            np.concatenate([getattr(result, name) for _, result in self._batches])
-            for name in ("outcome", "event", "rewound")
+        sensor, stamp, received, flags, outcome, event, rewound = (
+            np.frombuffer(column, kind) for column, kind in zip(self._columns, _COLUMNS, strict=True)
         )
-        self._batches, self._readings = [], 0
-        self._count(readings, outcome, event)
+        self._count(sensor.astype(np.int64) << 16 | outcome.astype(np.int64) << 8 | event)
+        self._devices, self._columns = [], [bytearray() for _ in _COLUMNS]
         self._depth.observe_all(rewound[rewound > 0].astype(float))
-        timed = _TIMED[outcome] & (readings.flags & (UNSTAMPED | RETAINED) == 0)
-        timed &= readings.time >= OWN_CLOCK_BELOW_NS
-        delay = np.maximum(readings.received - readings.time, 0) / 1e9
+        timed = _TIMED[outcome] & (flags & (UNSTAMPED | RETAINED) == 0) & (stamp >= OWN_CLOCK_BELOW_NS)
+        delay = np.maximum(received - stamp, 0) / 1e9
         for index, histogram in enumerate(self._delay):
-            histogram.observe_all(delay[timed & (readings.sensor == index)])
+            histogram.observe_all(delay[timed & (sensor == index)])
 
     def report(self, report: Report, engine: Engine) -> None:
         self.fold()
@@ -113,8 +114,8 @@ class Tally:
                 histogram = Histogram(NIS_BUCKETS, buckets, float(self._nis_sums[index]))
                 report.add_histogram(("nis", self._filter, sensor), histogram)
 
-    def _count(self, readings: Readings, outcomes: NDArray[np.uint8], events: NDArray[np.uint8]) -> None:
-        keys = readings.sensor.astype(np.int64) << 16 | outcomes.astype(np.int64) << 8 | events
+    def _count(self, keys: NDArray[np.int64]) -> None:
+        """Each key holds a reading's sensor, outcome and event."""
         for key, row, count in zip(*np.unique(keys, return_index=True, return_counts=True), strict=True):
             sensor, outcome, event = self._sensors[key >> 16], Outcome(key >> 8 & 255), Event(key & 255)
             self.counts["messages_total", self._filter, sensor, outcome.name.lower()] += int(count)
@@ -123,7 +124,7 @@ class Tally:
             if event in RESTARTS:
                 self.counts["restarts_total", self._filter, event.name.lower()] += int(count)
             if words := _BY_EVENT.get(event) or _BY_OUTCOME.get(outcome):
-                line = partial(self._line, sensor, readings.devices[row], words)
+                line = partial(self._line, sensor, self._devices[row], words)
                 self._throttle.log(int(key), line, count=int(count))
 
     def _line(self, sensor: str, device: str, words: str) -> str:

@@ -73,6 +73,10 @@ class Decoder:
         if self._sparkplug:
             self._sparkplug.restore(state.get("sparkplug", {}))
 
+    def forget_unused_topics(self) -> None:
+        """For a process that runs long: topics that come and go should leave nothing behind."""
+        self._router.forget_unused()
+
     def decode(self, messages: Messages) -> Decoded:
         decoded = Decoded()
         routes = self._router.routes(messages.topics)

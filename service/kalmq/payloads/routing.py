@@ -2,7 +2,8 @@
 
 import zlib
 from collections.abc import Sequence
-from typing import NamedTuple
+
+import msgspec
 
 from kalmq.payloads.messages import BadMessage
 from kalmq.payloads.selection import Levels
@@ -10,8 +11,8 @@ from kalmq.payloads.sensor import Place, SensorReader
 from kalmq.payloads.settings import setting
 from kalmq.payloads.topics import TopicPattern, disjoint_subscriptions
 
-_MAX_ROUTES = 400_000
-_MAX_CACHED_CHARACTERS = 32 << 20
+_MAX_ROUTES = 300_000
+_MAX_CACHED_CHARACTERS = 16 << 20
 _NOWHERE: Levels = {}
 
 
@@ -24,7 +25,9 @@ class Audience:
         self.sparkplug = sparkplug
 
 
-class Route(NamedTuple):
+class Route(msgspec.Struct, gc=False):
+    """Hidden from the garbage collector, whose pauses would grow with the fleet."""
+
     audience: Audience
     source: int
     """CRC-32 of the topic."""
@@ -38,6 +41,7 @@ class Router:
         self._readers = readers
         self._sessions = [pattern for reader in readers for pattern in _session_patterns(reader)]
         self._routes: dict[str, Route] = {}
+        self._earlier: dict[str, Route] = {}
         self._characters = 0
         self._audiences: dict[object, Audience] = {}
         patterns = [*(reader.pattern for reader in readers), *self._sessions]
@@ -47,7 +51,19 @@ class Router:
         known = self._routes.get
         return [known(topic) or self._route(topic) for topic in topics]
 
+    def forget_unused(self) -> None:
+        """Let go of the topics that have not come since the last call."""
+        self._earlier, self._routes, self._characters = self._routes, {}, 0
+
     def _route(self, topic: str) -> Route:
+        route = self._earlier.pop(topic, None) or self._find(topic)
+        if len(self._routes) >= _MAX_ROUTES or self._characters >= _MAX_CACHED_CHARACTERS:
+            self.forget_unused()
+        self._routes[topic] = route
+        self._characters += len(topic)
+        return route
+
+    def _find(self, topic: str) -> Route:
         members: list[tuple[SensorReader, BadMessage | None]] = []
         places = []
         for reader in self._readers:
@@ -62,13 +78,7 @@ class Router:
         key = (tuple(members), sparkplug)
         if key not in self._audiences:
             self._audiences[key] = Audience(*key)
-        route = Route(self._audiences[key], zlib.crc32(topic.encode(errors="surrogatepass")), tuple(places))
-        if len(self._routes) >= _MAX_ROUTES or self._characters >= _MAX_CACHED_CHARACTERS:
-            self._routes.clear()
-            self._characters = 0
-        self._routes[topic] = route
-        self._characters += len(topic)
-        return route
+        return Route(self._audiences[key], zlib.crc32(topic.encode(errors="surrogatepass")), tuple(places))
 
 
 def _session_patterns(reader: SensorReader) -> list[TopicPattern]:

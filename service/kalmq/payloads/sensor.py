@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -29,7 +30,7 @@ _MAX_OFFSET_S = 2**28
 _NO_LEVELS: Levels = {}
 
 
-class Place(NamedTuple):
+class Place(msgspec.Struct, gc=False):
     """What a topic tells a sensor."""
 
     device: str

@@ -114,6 +114,14 @@ class Outbox:
             self.refused[topic] = self.refused.pop(topic)
         self._put_back(self.refused[topic] for topic in topics)
 
+    def withdraw(self) -> list[Publication]:
+        """Empty it, for another connection to take over. Those in flight may then arrive twice."""
+        messages = [*self.refused.values(), *self.in_flight.values(), *self.waiting]
+        for queue in (self.refused, self.in_flight, self.waiting):
+            queue.clear()
+        self.bytes = 0
+        return messages
+
     def disconnected(self) -> None:
         self._put_back(self.in_flight.values())
         self.in_flight.clear()

@@ -10,7 +10,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tests.benchmarks.durability.common import conclude
 from tests.support.brokers import Mosquitto
@@ -19,30 +19,36 @@ from tests.support.clients import publish
 from tests.support.daemon import DaemonProcess
 
 GROWTH_ALLOWED = 0.03
+LOG_MB = 34
 SAMPLE_EVERY_S = 5
 
 
-def traffic(
-    daemon: DaemonProcess, samples: list[tuple[float, float]], devices: int, seconds: int
-) -> Iterator[Message]:
-    rng, start = random.Random(1), time.monotonic()
+class Sample(NamedTuple):
+    memory: float
+    store: float
+    log: float
+
+
+def traffic(daemon: DaemonProcess, samples: list[Sample], devices: int, seconds: int) -> Iterator[Message]:
+    """Stamps follow the plan, so that a busy machine does not change how many lie within `lateness`."""
+    rng, start = random.Random(1), time.time()
     for tenth in range(10 * seconds):
-        time.sleep(max(0.0, start + tenth / 10 - time.monotonic()))
-        now = time.time()
+        now = start + tenth / 10
+        time.sleep(max(0.0, now - time.time()))
         for number in range(tenth % 10, devices, 10):
             age = rng.uniform(0, 10) if rng.random() < 0.1 else 0
             yield fix(f"cart-{number}", now - age, rng.gauss(0, 0.5), rng.gauss(0, 0.5))
         yield fix(f"passer-by-{tenth}", now)
         yield f"carts/broken-{tenth}/fix", b"{"
         if tenth % (10 * SAMPLE_EVERY_S) == 0:
-            samples.append(
-                (daemon.metric("process_resident_memory_bytes"), daemon.metric("kalmq_store_bytes"))
-            )
-            print(tenth // 10, *(f"{size / 1e6:.1f} MB" for size in samples[-1]), file=sys.stderr)
+            files = daemon.store_path, Path(f"{daemon.store_path}-wal")
+            memory = daemon.metric("process_resident_memory_bytes")
+            samples.append(Sample(memory / 1e6, *(file.stat().st_size / 1e6 for file in files)))
+            print(tenth // 10, *(f"{size:.1f} MB" for size in samples[-1]), file=sys.stderr)
 
 
 def run(directory: Path, devices: int, seconds: int) -> dict[str, Any]:
-    samples: list[tuple[float, float]] = []
+    samples: list[Sample] = []
     with (
         Mosquitto(directory / "broker") as broker,
         DaemonProcess(directory / "daemon", broker.url, carts(limits={"idle": "45s"})) as daemon,
@@ -54,14 +60,18 @@ def run(directory: Path, devices: int, seconds: int) -> dict[str, Any]:
             "devices expired": daemon.metric("kalmq_devices_expired_total"),
         }
     third = len(samples) // 3
-    for name, sizes in zip(("memory", "store"), zip(*samples, strict=True), strict=True):
+    for name, sizes in zip(Sample._fields, zip(*samples, strict=True), strict=True):
         middle, last = max(sizes[third : 2 * third]), max(sizes[2 * third :])
-        figures[f"{name}: peak MB in the middle and the last third"] = [
-            round(middle / 1e6, 1),
-            round(last / 1e6, 1),
-        ]
+        figures[f"{name}: peak MB in the middle and the last third"] = [round(middle, 1), round(last, 1)]
         figures[f"{name} growth"] = last / middle - 1
+    figures["log: least MB in the last third"] = round(min(sample.log for sample in samples[2 * third :]), 1)
     return figures
+
+
+def passed(figures: dict[str, Any]) -> bool:
+    """The write-ahead log swells while the disk is slow, and must come back to its bound."""
+    flat = max(figures["memory growth"], figures["store growth"]) <= GROWTH_ALLOWED
+    return flat and figures["log: least MB in the last third"] <= LOG_MB
 
 
 if __name__ == "__main__":
@@ -70,4 +80,4 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=int, default=600)
     with tempfile.TemporaryDirectory() as temporary:
         result = run(Path(temporary), **vars(parser.parse_args()))
-    conclude(result, max(result["memory growth"], result["store growth"]) <= GROWTH_ALLOWED)
+    conclude(result, passed(result))
