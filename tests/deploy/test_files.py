@@ -75,7 +75,7 @@ def test_mosquitto_runs_with_the_compose_settings(tmp_path):
     require_program("mosquitto")
     lines = (DEPLOY / "compose/mosquitto.conf").read_text().splitlines()
     settings = [line for line in lines if not line.startswith(("listener", "persistence_location"))]
-    with Mosquitto(tmp_path, "\n".join(settings)) as broker, Listener(broker, "a") as heard:
+    with Mosquitto(tmp_path, "\n".join(settings), persistent=True) as broker, Listener(broker, "a") as heard:
         publish(broker, [("a", "b")])
         assert heard.wait(1) == [("a", b"b")]
 
