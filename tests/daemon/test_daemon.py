@@ -163,6 +163,24 @@ def test_a_restart_ends_the_subscriptions_of_the_old_configuration(mosquitto, ru
     assert daemon.metric("kalmq_mqtt_received_total", subscription="motors/+") == 1
 
 
+def test_a_session_that_was_lost_while_the_daemon_was_down_is_reported(mosquitto, run_daemon):
+    broker = mosquitto()
+    daemon = run_daemon(broker, carts(), thread=True)
+    for loses_it in (False, True):
+        daemon.stop()
+        if loses_it:
+            broker.restart()
+        daemon.start()
+        assert daemon.metric("kalmq_mqtt_faults_total", reason="session_lost") == loses_it
+
+
+def test_the_longest_hold_of_the_loop_is_measured(broker, run_daemon):
+    daemon = run_daemon(broker, carts(), thread=True)
+    daemon.daemon.ask(lambda shard: time.sleep(0.3))
+    wait_until(lambda: daemon.metric("kalmq_loop_longest_hold_seconds") >= 0.3)
+    assert daemon.metric("kalmq_loop_hold_seconds_sum") >= 0.3
+
+
 def test_a_device_is_shown_and_reset_while_the_daemon_runs(broker, run_daemon):
     daemon, now = run_daemon(broker, carts(), thread=True), time.time()
     publish(broker, [fix("007", now, 3.0), fix("other", now)])

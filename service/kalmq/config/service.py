@@ -156,6 +156,12 @@ class MqttConfig(Section):
         return parse_broker_url(self.url)
 
     @property
+    def session_name(self) -> str | None:
+        """Tells one lasting session from another. None if the session ends with the connection."""
+        lasting = self.session_expiry > 0 and self.address.scheme != "embedded"
+        return f"{self.client_id} at {self.address}" if lasting else None
+
+    @property
     def availability_topic(self) -> str | None:
         """`status_topic` with the client id filled in."""
         level = self.client_id.translate(dict.fromkeys(map(ord, "+#/\0"), "_"))

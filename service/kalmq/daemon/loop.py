@@ -23,6 +23,7 @@ BATCH_BYTES = 1 << 18
 OUTBOX_AHEAD = 1000
 """With this many estimates still to publish, intake pauses, and so the broker keeps the backlog."""
 
+_SESSION_NOTE = "session"
 _STORE_RETRY_S = 1.0
 _DRAIN_S = 3.0
 _SAVE_S = 4.0
@@ -46,6 +47,8 @@ class Loop:
         self._store = store
         self._subscriptions_noted: list[str] = store.note(f"subscriptions/{config.mqtt.client_id}", [])
         self.link = Link(config.mqtt, config.limits, self.intake.subscriptions, self._subscriptions_noted)
+        self._session_noted: str | None = store.note(_SESSION_NOTE)
+        self.link.had_session = self._session_noted == (config.mqtt.session_name or "")
         self._bypass = Bypass(self.link)
         self._held: tuple[Batch, list[Publication]] | None = None
         self._retry_at: float | None = 0.0
@@ -109,6 +112,7 @@ class Loop:
                 link.turn(0.0 if link.inbox and not link.outbox.full else 0.05)
             delivered = link.delivered
             link.close()
+            self._note_subscriptions()
             self.shard.save(delivered=delivered, deadline=time.monotonic() + _SAVE_S)
         except StoreUnavailable as error:
             log.error("Stopping without a last commit. The broker keeps what was not acknowledged. %s", error)
@@ -183,6 +187,8 @@ class Loop:
         if held != self._subscriptions_noted:
             self._subscriptions_noted = held
             self.shard.ledger.change.notes[f"subscriptions/{self.link.config.client_id}"] = held
+        if self.link.had_session and (name := self.link.config.session_name) != self._session_noted:
+            self._session_noted = self.shard.ledger.change.notes[_SESSION_NOTE] = name
 
 
 def link_report(link: Link) -> Report:

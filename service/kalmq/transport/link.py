@@ -44,6 +44,8 @@ class Link:
         """Subscriptions that the broker's session may still hold."""
         self.listening_since_ns: int | None = None
         """When every subscription was granted on the present connection."""
+        self.had_session = False
+        """The broker should have a session for us, from this process or an earlier one."""
         self.waited_s = 0.0
         """All the time spent waiting for the socket or for `wake`."""
         self._throttle = Throttle(log)
@@ -101,6 +103,7 @@ class Link:
         self._next_upkeep = 0.0
         if config != self.config:
             self._abandon()
+            self.had_session &= config.session_name == self.config.session_name
             self.config = config
             self._redial = Redial(config, self.traffic, self._throttle)
 
@@ -290,11 +293,12 @@ class Link:
         self._throttle.log(
             ("connected", None if flapping else self.traffic.connections % 100), lambda: text, logging.INFO
         )
-        if self.traffic.connections and self.config.session_expiry and not connection.session_present:
+        if self.had_session and not connection.session_present:
             self.traffic.faults["session_lost"] += 1
             advice = "The broker lost the session, and any messages queued in it. Turn on its persistence."
             self._throttle.log("session_lost", lambda: advice)
         self.traffic.connections += 1
+        self.had_session = self.config.session_name is not None
         if (topic := self.config.availability_topic) and not self._closing:
             self.outbox.extend([(topic, b"online", 1, True)])
 
