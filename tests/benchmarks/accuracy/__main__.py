@@ -34,10 +34,8 @@ def main() -> int:
         for figure in CASES[name](arguments.data):
             limit = "" if figure.limit is None else f"{figure.limit:.4g}"
             verdict = "MISS" if figure.missed else "ok" if limit else ""
-            print(
-                f"| {name} | {figure.name} | {figure.value:.4g} {figure.unit} | {limit} | {verdict} |",
-                flush=True,
-            )
+            value = f"{figure.value:.4g} {figure.unit}" if figure.unit else f"{figure.value:g}"
+            print(f"| {name} | {figure.name} | {value} | {limit} | {verdict} |", flush=True)
             misses += figure.missed
     return 1 if misses else 0
 

@@ -12,6 +12,7 @@ from tests.benchmarks.accuracy.scoring import Figure, errors, horizontal_errors,
 UWB_PUBLISHED = {"A1": (1.038, 1.116), "A2": (1.905, 0.986), "B3": (0.522, 0.600), "B4": (0.447, 0.484)}
 # A plain EKF that is given the starting position.
 BLE_BASELINES = {"straight_01": 3.53, "straight_05": 1.91, "rectangular": 3.32}
+BLE_VARIANTS = {"ble-plain": "the baseline's EKF and values", "ble-site": "kept on the site"}
 COURSE_LIMITS = {"x": 0.11, "y": 0.11, "vx": 0.52, "vy": 0.52}
 CUT_FROM_S, CUT_TO_S = 25, 45
 
@@ -56,6 +57,8 @@ def ble(data: Path) -> Iterator[Figure]:
     for walk, baseline in BLE_BASELINES.items():
         messages, truth = recordings.ble(data, walk)
         yield Figure(walk, rmse(errors(replay("ble", messages), truth)), limit=baseline)
+        for config, label in BLE_VARIANTS.items():
+            yield Figure(f"{walk}, {label}", rmse(errors(replay(config, messages), truth)))
 
 
 def motes(data: Path) -> Iterator[Figure]:

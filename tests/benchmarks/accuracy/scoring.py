@@ -37,7 +37,7 @@ def replay(config: str, messages: list[Message], *flags: str) -> list[dict]:
         command = [sys.executable, "-m", "kalmq", "replay", CONFIGS / f"{config}.yaml", recording, *flags]
         done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
-        raise RuntimeError(f"kalmq replay failed on {config}:\n{done.stderr}")
+        raise RuntimeError(f"kalmq replay exited with {done.returncode} on {config}:\n{done.stderr}")
     estimates = [json.loads(line) for line in done.stdout.splitlines()]
     if len(estimates) < LEAST_COVERAGE * len(messages):
         raise RuntimeError(f"{config}: only {len(estimates)} estimates for {len(messages)} messages")

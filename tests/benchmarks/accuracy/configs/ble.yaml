@@ -1,5 +1,6 @@
 filters:
   beacons:
+    estimator: ukf
     model: {use: random_walk, axes: [x, y], noise: 0.7}
     sensors:
       receivers:
@@ -9,5 +10,5 @@ filters:
         anchor_fields: [x, y, z]
         height: 1.8
         power: -61
-        exponent: 1.6
+        exponent: 1.8
         std: 6

@@ -16,5 +16,5 @@ filters:
         speed: null
         turn_rate: down
         fields: {down: {scale: -1}}
-      ublox: {topic: "cars/{device}/ublox", time: ts, use: gps, std: 1.5, speed: speed, course: course, speed_std: 0.2}
+      ublox: {topic: "cars/{device}/ublox", time: ts, use: gps, std: 0.5, speed: speed, course: course, speed_std: 0.5}
       qcom: {topic: "cars/{device}/qcom", time: ts, use: gps, std: 5, speed: speed, course: course, speed_std: 1}

@@ -1,6 +1,6 @@
 filters:
   robots:
-    model: {use: unicycle, noise: 0.02, heading_noise: 0.04}
+    model: {use: unicycle, noise: 0.01, heading_noise: 0.04}
     sensors:
       wheels: {topic: "robots/{device}/wheels", time: ts, use: odometry, wheels: [v1, v2], track: 0.157}
       uwb:
