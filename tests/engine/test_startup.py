@@ -148,3 +148,12 @@ def test_a_few_rough_signal_strengths_are_not_published_as_a_place(seed):
     field = {"rssi": {"measures": "-60 - 16 * log10(hypot(x - msg.ax, y - msg.ay))", "std": 3}}
     found = fuse(make_spec({"x": {"noise": 0.5}, "y": {"noise": 0.5}}, {"s": field}), readings).estimates
     assert np.abs(found.mean - place).max() < 15
+
+
+@pytest.mark.parametrize("measures", ["level", "level**3"])
+def test_noise_that_depends_on_the_state_is_taken_where_the_first_reading_puts_it(measures):
+    spec = make_spec({"level": {}}, {"s": {"z": {"measures": measures, "std": f"0.02 * abs({measures})"}}})
+    found, power = fuse(spec, [(0, "s", {"z": 8000})]).estimates, 1 if measures == "level" else 3
+    assert_allclose(
+        [found.mean[0, 0], found.std[0, 0]], 8000 ** (1 / power) * np.array([1, 0.02 / power]), rtol=1e-4
+    )

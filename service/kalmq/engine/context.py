@@ -99,6 +99,7 @@ class Span(ctypes.Structure):
     first_direct: int
     reveals: int
     curved: int
+    noise_varies: int
     blamed: int
     readings: int
     scalars: int

@@ -53,7 +53,7 @@ class Core:
         self._profiles = {device: self._profile(device) for device in spec.equations.parameters}
         self._entries, self._devices = Pool(c.shape.entry), Pool(c.shape.device)
         self._unused_devices: list[int] = []
-        self._new_device = self._device_template()
+        self.new_device = self._device_template()
         self._address, self._run = ctypes.addressof(c), commands.compiled_run()
 
         names, states = len(spec.names), len(spec.states)
@@ -128,19 +128,11 @@ class Core:
             Clock.from_buffer(block, 8 * (DEVICE + sensor * shape.slot)).newest = NO_TIME
         return bytes(block)
 
-    @property
-    def new_device(self) -> bytes:
-        """A device that has seen nothing."""
-        return self._new_device
-
-    def blank_states(self) -> int:
-        return self._profiles[None].blank
-
     def create(self, name: str) -> int:
         if not self._unused_devices:
             self._unused_devices = self._devices.grow()[1][::-1].tolist()
         address = self.addresses[name] = self._unused_devices.pop()
-        ctypes.memmove(address, self._new_device, len(self._new_device))
+        ctypes.memmove(address, self.new_device, len(self.new_device))
         device = Device.from_address(address)
         device.profile = ctypes.addressof(self._profiles.get(name) or self._profiles[None])
         device.key = zlib.crc32(name.encode(errors="surrogatepass"))

@@ -121,11 +121,14 @@ class Engine:
         """With `smooth`: an estimate for each reading given all the others, device by device."""
         return self._ask(commands.SMOOTH_ALL, self.devices)
 
-    def activity(self) -> tuple[list[str], NDArray[np.int64], NDArray[np.int64]]:
-        """All devices, the last arrival from each, and how many of its readings were taken."""
-        rows = self._core.rows_at(list(self._core.addresses.values()))
+    def activity(
+        self, devices: list[str] | None = None
+    ) -> tuple[list[str], NDArray[np.int64], NDArray[np.int64]]:
+        """The devices, by default all; the last arrival from each; how many of its readings were taken."""
+        devices = self.devices if devices is None else devices
+        rows = self._core.rows(devices)
         self._core.call(commands.ACTIVITY, rows)
-        return self.devices, rows["received"].copy(), rows["rewound"].astype(np.int64)
+        return devices, rows["received"].copy(), rows["rewound"].astype(np.int64)
 
     def evidence(self, devices: Sequence[str]) -> Evidence:
         return evidence_of(self._core, devices)

@@ -1,6 +1,7 @@
 """From the devices' running sums to `Evidence`."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,18 +11,19 @@ from kalmq.diagnostics.whiteness import ljung_box
 from kalmq.engine import commands
 from kalmq.engine.core import Core
 from kalmq.engine.records import Clock, Device, FieldTally, Tally
-from kalmq.engine.shape import SUMS, Shape
+from kalmq.engine.shape import SUMS
 from kalmq.estimators.native import pointer
 
 
-def _gathered(shape: Shape) -> np.dtype[np.void]:
+@cache
+def _gathered(sensors: int, fields: int) -> np.dtype[np.void]:
     field = [("head", np.dtype(FieldTally)), ("recent", float, (LAGS,)), ("sums", float, (2, SUMS))]
-    slot = [("clock", np.dtype(Clock)), ("tally", np.dtype(Tally)), ("fields", field, (shape.fields,))]
+    slot = [("clock", np.dtype(Clock)), ("tally", np.dtype(Tally)), ("fields", field, (fields,))]
     return np.dtype(
         [
             ("device", np.dtype(Device)),
-            ("slots", slot, (shape.sensors,)),
-            ("extra", float, (shape.sensors, 2)),
+            ("slots", slot, (sensors,)),
+            ("extra", float, (sensors, 2)),
         ]
     )
 
@@ -31,7 +33,7 @@ def _ratio(total: NDArray[np.float64], count: NDArray[np.float64]) -> NDArray[np
 
 
 def evidence_of(core: Core, devices: Sequence[str]) -> Evidence:
-    out = np.empty(len(devices), _gathered(core.context.shape))
+    out = np.empty(len(devices), _gathered(core.context.shape.sensors, core.context.shape.fields))
     core.context.out = pointer(out)
     core.call(commands.GATHER, core.rows(devices))
     tally, fields = out["slots"]["tally"], out["slots"]["fields"]

@@ -107,7 +107,8 @@ def _descend(c: Context, end: Floats) -> float:
     fill(s.scales, 0.0, n)
     for attempt in range(_HASTY_STEPS if c.span.hasty else _STEPS):
         found = _misfit(c, s.trial)
-        if found < cost or attempt == 0:
+        # While the noise moves with the first steps, their costs are not on one scale.
+        if found < cost or attempt == 0 or (attempt <= 2 and c.span.noise_varies and found < _NO_VALUE):
             cost, damping = found, max(0.1 * damping, 1e-10)
             copy(s.trial, s.theta, n)
             copy(s.point, end, n)
@@ -132,7 +133,7 @@ def _descend(c: Context, end: Floats) -> float:
 def _scatter(c: Context, start: int) -> None:
     """The first start is the estimate so far.
 
-    The others lie around the best in opposite pairs, so that one of each crosses any mirror between.
+    The others lie around it or the best in opposite pairs, so that one of each crosses any mirror between.
     """
     w, s, pair = c.w, c.search, (start + 1) // 2
     reach = 3.0 * s.reach if pair & 1 else 10.0 ** (pair // 2)
@@ -145,9 +146,9 @@ def _scatter(c: Context, start: int) -> None:
             s.trial[i] = draw * w.periods[i] if start else 0.0
         elif has(c.span.direct & c.span.curved, i):
             # Even the first is nudged: a guess of 0 often sits on an anchor or an axis of symmetry.
-            s.trial[i] = s.best[i] + draw * (reach if start else 1e-3)
+            s.trial[i] = (s.best[i] if pair & 1 else 0.0) + draw * (reach if start else 1e-3)
         else:
-            s.trial[i] = 0.0
+            s.trial[i] = 1e-3 if has(c.span.noise_varies, i) else 0.0
 
 
 @kernel

@@ -19,9 +19,9 @@ from kalmq.engine.records import DISPUTES, FROM_PRIOR, OUTLYING, Entry, entry_at
 from kalmq.estimators.algebra import copy, count_bits, dot, fill, has, transform, wrap, wrap_all
 from kalmq.estimators.kalman import accept, correct_about, forget
 from kalmq.estimators.native import Floats, address_of, after, kernel
-from kalmq.estimators.observation import USABLE, observe
+from kalmq.estimators.observation import NO_NOISE, USABLE, observe
 from kalmq.estimators.prediction import FULL_EFFORT, predict
-from kalmq.estimators.work import field_of, sensor_of
+from kalmq.estimators.work import field_of, sensor_at, sensor_of
 
 _FAR_BETTER = 100.0
 """A rejected reading whose NIS falls by this factor agrees, even if its `std` is too small for the gate."""
@@ -31,7 +31,9 @@ _FAR_BETTER = 100.0
 def survey(c: Context, last: Entry, entries: int, only: int) -> None:
     """Set the span to the entries up to `last`, and sum up those of them that have the flags `only`."""
     span, entry = c.span, last
-    span.direct = span.reveals = span.curved = span.blamed = span.readings = span.scalars = 0
+    span.direct = span.reveals = span.curved = span.blamed = span.readings = span.scalars = (
+        span.noise_varies
+    ) = 0
     for back in range(entries):
         if back and entry.earlier:
             entry = entry_at(entry.earlier)
@@ -44,6 +46,7 @@ def survey(c: Context, last: Entry, entries: int, only: int) -> None:
                 span.curved |= field.reveals if field.curved else 0
                 span.blamed |= blame(c, entry.sensor, field.direct)
                 span.scalars += 1
+                span.noise_varies |= sensor.noise_varies
         span.direct |= direct
         span.first_direct = direct
         span.readings += direct != 0
@@ -123,11 +126,27 @@ def follow(c: Context) -> None:
 
 
 @kernel
+def _correct_where_it_lands(c: Context) -> None:
+    """Noise that depends on the state must be taken where the reading puts it, not at a placeholder."""
+    w, span, point = c.w, c.span, c.search.point
+    if span.status == NO_NOISE:
+        for i in range(w.n):
+            point[i] += 1.0 if w.D[i * w.n + i] > 0.0 else 0.0
+        span.status = correct_about(w, point)
+    for _ in range(2):
+        if span.status == USABLE and w.absorbed:
+            copy(w.x_new, point, w.n)
+            span.status = correct_about(w, point)
+
+
+@kernel
 def _weigh(c: Context, entry: Entry) -> None:
     w, span = c.w, c.span
     if w.forgetting < 1.0 and observe(w, c.search.point) == USABLE:
         forget(w)
     span.status = correct_about(w, c.search.point)
+    if w.unknown and sensor_at(w.sensor).noise_varies and not span.searched:
+        _correct_where_it_lands(c)
     if span.status != USABLE:
         return
     outlying = span.searched != 0 and entry.flags & OUTLYING != 0

@@ -155,7 +155,10 @@ call_model: Callable[[int, int, Floats, Floats, Floats, Floats, Floats], None] =
 
 def pointer(array: NDArray[Any]) -> Any:
     """For a structure's pointer field. The caller keeps the array alive."""
-    return array.__array_interface__["data"][0]
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # Read-only or empty, for which the slower way serves.
+        return array.ctypes.data
 
 
 def allocate(target: ctypes.Structure, sizes: dict[str, int]) -> dict[str, NDArray[Any]]:

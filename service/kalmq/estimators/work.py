@@ -42,6 +42,8 @@ class Sensor(ctypes.Structure):
     has_covariance: int
     direct: int
     curved: int
+    noise_varies: int
+    """The states that its noise depends on."""
 
 
 @structure

@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,7 @@ class Workspace:
             fields=ctypes.addressof(table),
             has_covariance=equations.covariance is not None,
             direct=mask_of("x", *(field.measures for field in fields)),
+            noise_varies=mask_of("x", *(field.std for field in fields), *chain(*equations.covariance or ())),
             curved=any(field.curved for field in table),
         )
         return table
