@@ -41,11 +41,11 @@ def build_report(tally: Tally, file: ReadingFile, engines: Iterable[Engine]) -> 
         "messages": file.messages,
         "unmatched": file.unmatched,
         "bad_lines": file.problems.bad_lines,
-        "sensors": [row for engine in engines for row in _sensor_rows(engine)],
+        "sensors": [row for engine in engines for row in sensor_rows(engine)],
     }
 
 
-def _sensor_rows(engine: Engine) -> Iterator[dict[str, Any]]:
+def sensor_rows(engine: Engine) -> Iterator[dict[str, Any]]:
     spec = engine.spec
     evidence = engine.evidence(sorted(engine.devices))
     verdicts = judge_recording(evidence, spec)

@@ -91,3 +91,25 @@ def backlog(rounds):
         f"{large / small:.1f}× the cost",
     )
     yield Row("Engine, backlog of 10,000, newest first", *figures)
+
+
+def estimators(rounds):
+    choices = {
+        "UKF": {"estimator": "ukf"},
+        "1,000 particles": {"estimator": "particle"},
+    }
+    for model, configuration in (("4 states, linear", STRAIGHT), ("5 states, nonlinear", TURNING)):
+        readings = fleet(20, 50, period=0.125, turning=configuration is TURNING)
+        for name, settings in choices.items():
+            other = {"filters": {"cars": configuration["filters"]["cars"] | settings}}
+            runs = [
+                partial(_kalmq, c, readings.batches(), final_states(c, readings))
+                for c in (other, configuration)
+            ]
+            ours, plain = alternate(rounds, *runs)
+            yield Row(
+                f"{name}, {model}",
+                f"{ours * 1e6:,.1f} µs",
+                f"{plain * 1e6:.1f} µs, EKF",
+                f"{ours / plain:,.1f}× the cost",
+            )

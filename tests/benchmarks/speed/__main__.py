@@ -1,0 +1,36 @@
+"""python -m tests.benchmarks.speed [--rounds N] [PART …], on a quiet Linux machine with Mosquitto."""
+
+import argparse
+
+from tests.benchmarks.speed import broker, commands, engine
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        broker.throughput,
+        engine.in_order,
+        engine.rewinding,
+        commands.replay,
+        broker.latency,
+        broker.scale,
+        engine.backlog,
+        commands.start,
+        engine.estimators,
+    )
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--rounds", type=int, default=5)
+    options = parser.parse_args()
+    if unknown := set(options.parts) - PARTS.keys():
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    print("| Work | kalmq | Compared with | Ratio |\n|---|---|---|---|")
+    for name in options.parts or PARTS:
+        for row in PARTS[name](options.rounds):
+            print(f"| {' | '.join(row)} |", flush=True)
+
+
+main()

@@ -1,0 +1,108 @@
+"""Through Mosquitto, with the default configuration."""
+
+import json
+import select
+import time
+from functools import partial
+
+import numpy as np
+
+from tests.benchmarks.speed.contest import Row, alternate, speed_row, stopwatch
+from tests.benchmarks.speed.stage import drain, resident_bytes, stage
+from tests.benchmarks.speed.wire import publications
+from tests.benchmarks.speed.workload import START, STRAIGHT, check_agreement, final_states, fleet
+
+_SETTLE_S = 80
+"""Long enough for a round of snapshots and one of verdicts."""
+
+
+def backlog_of(readings, end=0):
+    marker = ("cars/end/gps", json.dumps({"ts": START + end, "x": 0, "y": 0}).encode())
+    return publications([*readings.messages(), marker])
+
+
+def _drained(contestant, packets, expected):
+    with stage(contestant) as scene:
+        seconds, cpu, states = drain(scene, packets)
+    if contestant == "kalmq":
+        check_agreement(states, expected)
+    else:
+        # It fuses late readings as if they were new, so it is only near.
+        assert np.median([np.hypot(*(states[key] - expected[key])[:2]) for key in expected]) < 3
+    return seconds / len(packets), cpu / len(packets)
+
+
+def throughput(rounds):
+    readings = fleet(1000, 100, late=0.1)
+    given = backlog_of(readings), final_states(STRAIGHT, readings)
+    ours, theirs = alternate(rounds, partial(_drained, "kalmq", *given), partial(_drained, "fuse", *given))
+    yield speed_row("Through Mosquitto, 1,000 devices, 10% late", ours[0], theirs[0], "paho + FilterPy")
+    yield speed_row("The same, in CPU time", ours[1], theirs[1], "paho + FilterPy")
+
+
+def _delays(contestant, rate, seconds=6):
+    """p50 and p99 from publish to hearing the answer, after a second of warming up."""
+    readings = fleet(1000, rate * seconds // 1000)
+    packets, sent, heard, last = publications(readings.messages()), [], [], {}
+    with stage(contestant) as scene, stopwatch():
+        sockets, start = [scene.consumer.socket, scene.sensors.socket], time.perf_counter()
+        while len(heard) < len(packets):
+            now = time.perf_counter()
+            if (due := min(int((now - start) * rate) + 1, len(packets))) > len(sent):
+                scene.sensors.socket.sendall(b"".join(packets[len(sent) : due]))
+                sent += [now] * (due - len(sent))
+            wait = max(start + len(sent) / rate - time.perf_counter(), 0) if len(sent) < len(packets) else 1
+            ready = select.select(sockets, [], [], wait)[0]
+            if sockets[0] in ready:
+                messages = scene.consumer.receive()
+                heard += [time.perf_counter()] * len(messages)
+                last.update(messages)
+            if sockets[1] in ready:
+                sockets[1].recv(1 << 16)
+    if contestant == "kalmq":
+        states = {e["device"]: list(e["state"].values()) for e in map(json.loads, last.values())}
+        check_agreement(states, final_states(STRAIGHT, readings))
+    return np.quantile(np.subtract(heard, sent)[rate:], [0.5, 0.99])
+
+
+def latency(rounds):
+    ours, theirs = alternate(rounds, partial(_delays, "kalmq", 1000), partial(_delays, "echo", 1000))
+    for name, one, other in zip(("p50", "p99"), ours, theirs, strict=True):
+        figures = f"{one * 1e3:.2f} ms", f"{other * 1e3:.2f} ms, paho echo", f"{one / other:.1f}× the delay"
+        yield Row(f"Latency at 1,000 messages/s, {name}", *figures)
+    readings = fleet(1000, 100)
+    full = 1 / _drained("kalmq", backlog_of(readings), final_states(STRAIGHT, readings))[0]
+    rate = int(full / 2000) * 1000
+    ((median, tail),) = alternate(rounds, partial(_delays, "kalmq", rate))
+    yield Row(
+        f"Latency at half load ({rate:,}/s), p50 and p99", f"{median * 1e3:.2f}, {tail * 1e3:.2f} ms", "", ""
+    )
+
+
+def _crowd(devices, each, watch):
+    readings = fleet(devices, each)
+    packets, expected = backlog_of(readings), final_states(STRAIGHT, readings)
+
+    def run():
+        holds = []
+        with stage("kalmq") as scene:
+            drain(scene, backlog_of(readings.take(slice(0)), end=-1))
+            before = resident_bytes(scene.process)
+            seconds, _, states = drain(scene, packets)
+            for _ in range(_SETTLE_S // 4 if watch else 0):
+                assert scene.daemon.get("/metrics")[0] == 200
+                holds.append(scene.daemon.metric("kalmq_loop_longest_hold_seconds"))
+                time.sleep(4)
+            grown = resident_bytes(scene.process) - before
+        check_agreement(states, expected)
+        return seconds / len(packets), grown / devices, max(holds, default=0)
+
+    return run
+
+
+def scale(rounds):
+    large, small = alternate(min(rounds, 3), _crowd(100_000, 10, True), _crowd(1000, 1000, False))
+    rates = f"{1 / large[0]:,.0f}/s", f"{1 / small[0]:,.0f}/s, 1,000 devices", f"{small[0] / large[0]:.0%}"
+    yield Row("100,000 devices, 10 readings each: rate", *rates)
+    yield Row("The same: resident memory a device", f"{large[1] / 1000:.2f} kB", "", "")
+    yield Row("The same: longest hold of the loop, with scrapes", f"{large[2] * 1e3:.0f} ms", "", "")
