@@ -1,0 +1,50 @@
+"""Every preset as a user meets it."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+import kalmq
+from kalmq.cli.main import app
+from kalmq.models.library import entry, entry_names
+
+PRESETS = {path.stem: path for path in sorted((Path(kalmq.__file__).parent / "presets" / "models").iterdir())}
+each_preset = pytest.mark.parametrize("name", PRESETS)
+
+
+def kalmq_prints(*arguments):
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def test_the_presets_cover_the_library_and_the_manual_covers_both():
+    used = {name for path in PRESETS.values() for name in re.findall(r"use: (\w+)", path.read_text())}
+    assert used == {*entry_names("models"), *entry_names("sensors")}
+    manual = (Path(__file__).parents[3] / "docs" / "library.md").read_text()
+    for name in PRESETS:
+        assert f"| `{name}` |" in manual
+    for family in ("models", "sensors"):
+        for name in entry_names(family):
+            found = entry(family, name)
+            assert found.description in manual
+            assert all(option.help in manual for option in found.options.values()), name
+
+
+@each_preset
+def test_a_preset_passes_check_and_fuses_a_simulated_recording(name, tmp_path):
+    config, recording, report = (
+        tmp_path / "kalmq.yaml",
+        tmp_path / "recording.jsonl",
+        tmp_path / "report.json",
+    )
+    config.write_text(kalmq_prints("init", name))
+    assert "warning" not in kalmq_prints("check", config)
+    recording.write_text(kalmq_prints("simulate", config, "--duration", "20s"))
+    estimates = kalmq_prints("replay", config, recording, "--report", report).splitlines()
+    sent = len(recording.read_text().splitlines())
+    assert json.loads(report.read_text())["outcomes"]["fused"] >= 0.95 * sent > 0
+    assert len(estimates) >= 0.7 * sent
