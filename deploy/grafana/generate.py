@@ -194,6 +194,12 @@ def fleet() -> dashboard.Dashboard:
             quantiles("kalmq_rewind_depth", "filter"),
         ),
         graph(
+            "Load",
+            "The share of time that the loop works. Near 100%, a backlog grows in the broker.",
+            {"{{instance}}": rate("kalmq_loop_hold_seconds_sum", "instance", "")},
+            "percentunit",
+        ),
+        graph(
             "Queues",
             "A queue that stays long means overload.",
             {"{{queue}}": "sum by (queue) (kalmq_queue_messages)"},

@@ -36,6 +36,8 @@ tests:
       - {series: 'kalmq_latency_seconds_bucket{instance="slow", le="0.5"}', values: 0+50x30}
       - {series: 'kalmq_latency_seconds_bucket{instance="slow", le="5"}', values: 0+100x30}
       - {series: 'kalmq_latency_seconds_bucket{instance="slow", le="+Inf"}', values: 0+100x30}
+      - {series: 'kalmq_loop_hold_seconds_sum{instance="well"}', values: 0+45x30}
+      - {series: 'kalmq_loop_hold_seconds_sum{instance="busy"}', values: 0+58x30}
       - {series: 'kalmq_mqtt_dropped_total{instance="well"}', values: 3x30}
       - {series: 'kalmq_mqtt_dropped_total{instance="lossy"}', values: 0x14 1x15}
       - {series: 'kalmq_config_valid{instance="well"}', values: 1x30}
@@ -48,6 +50,7 @@ tests:
           - {labels: '{alertname="KalmqStoreUnwritable", instance="full"}', value: 1}
           - {labels: '{alertname="KalmqReconnecting", instance="clash"}', value: 1}
           - {labels: '{alertname="KalmqFallingBehind", instance="slow"}', value: 1}
+          - {labels: '{alertname="KalmqOverloaded", instance="busy"}', value: 1}
           - {labels: '{alertname="KalmqDroppingMessages", instance="lossy"}', value: 1}
           - {labels: '{alertname="KalmqConfigRejected", instance="edited"}', value: 1}
 

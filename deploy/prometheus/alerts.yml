@@ -40,6 +40,14 @@ groups:
           summary: Messages wait in kalmq for over half a second.
           runbook: Check its CPU, kalmq_commit_seconds for a slow disk and kalmq_rewind_depth for late data.
 
+      - alert: KalmqOverloaded
+        expr: rate(kalmq_loop_hold_seconds_sum[5m]) > 0.9
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: kalmq is busy over 90% of the time, so a backlog may be growing in the broker.
+          runbook: See whether kalmq_delay_seconds rises. Give it more CPU, or spread it with kalmq cluster.
+
       - alert: KalmqDroppingMessages
         expr: increase(kalmq_mqtt_dropped_total[15m]) > 0
         labels: {severity: warning}
