@@ -15,6 +15,7 @@ from tests.benchmarks.durability.common import Consumer
 from tests.support.brokers import Address
 from tests.support.carts import carts, drive, fix, uninterrupted
 from tests.support.clients import Listener, publish
+from tests.support.daemon import COMPILE_TIMEOUT_S
 from tests.support.needs import free_port, require_program, wait_until
 
 
@@ -148,6 +149,38 @@ def test_a_loop_that_is_stuck_does_not_look_healthy(broker, run_daemon, monkeypa
     release.set()
     asker.join()
     wait_until(lambda: daemon.ready)
+
+
+def test_a_wrong_password_shows_everywhere_but_is_never_shown_and_heals(
+    mosquitto, run_daemon, tmp_path, caplog
+):
+    users, secret = tmp_path / "users", tmp_path / "secret"
+    subprocess.run(
+        [require_program("mosquitto_passwd"), "-c", "-b", users, "kalmq", "right-word"], check=True
+    )
+    secret.write_text("wrong-word\n")
+    broker = mosquitto(f"allow_anonymous false\npassword_file {users}")
+    login = {"username": "kalmq", "password_file": str(secret)}
+    daemon = run_daemon(broker, carts(mqtt=login), thread=True, wait=False)
+    wait_until(lambda: b"Check mqtt.username and the password" in daemon.get("/readyz")[1], COMPILE_TIMEOUT_S)
+    assert daemon.metric("kalmq_mqtt_faults_total", reason="credentials") >= 1
+    assert (daemon.metric("kalmq_ready"), daemon.get("/healthz")[0]) == (0, 200)
+    shown = b"".join(daemon.get(path)[1] for path in ("/readyz", "/metrics", "/api/status")).decode()
+    secret.write_bytes(b"\xef\xbb\xbfright-word\r\n")
+    daemon.wait_ready()
+    assert "Cannot connect" in caplog.text
+    assert "-word" not in shown + caplog.text
+
+
+def test_a_backlog_beyond_the_inbox_is_fused_whole(mosquitto, run_daemon):
+    broker, messages = mosquitto(), drive(20, 300)
+    daemon = run_daemon(broker, carts(limits={"queue_messages": 600}), thread=True)
+    daemon.stop()
+    publish(broker, messages)
+    with Consumer(broker) as consumer:
+        daemon.start()
+        assert consumer.settle(uninterrupted(carts(), messages)) < 1e-9
+        assert consumer.contradictions == 0
 
 
 def test_a_restart_ends_the_subscriptions_of_the_old_configuration(mosquitto, run_daemon):

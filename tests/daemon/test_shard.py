@@ -11,6 +11,7 @@ from kalmq.config.loader import validate_config
 from kalmq.daemon import shard as shard_module
 from kalmq.daemon.metrics import render
 from kalmq.daemon.setup import Setup
+from kalmq.engine.batch import Outcome
 from kalmq.store.errors import Fenced, StoreUnavailable
 from kalmq.store.opening import open_store
 from kalmq.store.records import partition_of
@@ -73,6 +74,28 @@ def test_estimates_that_may_not_have_reached_the_broker_are_published_again(stor
     rig = Rig(store, carts())
     rig.sweep()
     assert rig.on("fused/") == []
+
+
+def test_a_batch_that_was_committed_but_not_acknowledged_changes_nothing_when_it_comes_again(store):
+    """It spans far more than `lateness`, and must not pass for a clock that jumped back."""
+    messages = drive(1, 600)
+    Rig(store, carts()).feed(messages[:500])
+    rig = Rig(store, carts())
+    again = rig.feed(messages[:500])
+    assert set(again.outcome.tolist()) == {Outcome.TOO_LATE, Outcome.DUPLICATE}
+    rig.feed(messages[500:])
+    assert difference(rig.latest(), uninterrupted(carts(), messages)) < 1e-9
+
+
+def test_one_devices_flood_of_late_readings_costs_a_few_passes_and_leaves_the_others_alone(store):
+    now, rig = time.time(), Rig(store, carts())
+    rig.feed([fix("flood", now - 55 + step / 100) for step in range(5000)])
+    late = [fix("flood", now - 54 + step / 1e4 + 5e-5) for step in range(200)]
+    timely = [fix("flood", now - 4 + step / 100) for step in range(200)]
+    others = [fix(f"other-{number}", now) for number in range(200)]
+    result = rig.feed([message for trio in zip(late, timely, others, strict=True) for message in trio])
+    assert 4800 < result.rewound.sum() < 3 * 5400
+    assert set(result.outcome[2::3].tolist()) == {Outcome.FUSED}
 
 
 def test_a_failed_commit_gives_out_nothing_until_it_succeeds(store):

@@ -196,6 +196,10 @@ def test_the_cache_of_routes_is_bounded(monkeypatch):
     decoded = small.decode(batch(*((f"t/{n}", "1") for n in range(35))))
     assert [row.device for row in rows(decoded)] == [str(n) for n in range(35)]
     assert len(small._router._routes) <= 10
+    small.forget_unused_topics()
+    small.forget_unused_topics()
+    assert not small._router._routes
+    assert not small._router._earlier
 
 
 def test_an_empty_batch():

@@ -281,13 +281,11 @@ class Shard:
     def _sweep(self) -> Iterator[None]:
         """Forget idle devices, and renew the verdicts on the rest."""
         for lane in self.lanes.values():
-            for chunk in self._sweeping.chunks(self._idle_devices(lane)):
-                # One may have spoken since the list was made.
-                if idle := self._still_idle(lane, lane.present(chunk)):
+            crowded = len(lane.engine) >= _CROWDED * lane.limits.devices
+            for chunk in self._sweeping.chunks(lane.engine.devices, lane.spec.name):
+                if idle := self._idle(lane, lane.present(chunk), crowded):
                     self._remove(lane, idle)
                     lane.tally.counts["devices_expired_total", lane.spec.name] += len(idle)
-                yield
-            for chunk in self._sweeping.chunks(list(lane.engine.devices)):
                 changed, messages = lane.health.renew(lane.present(chunk))
                 if changed:
                     body = encode_devices(changed, lane.health.verdicts(changed))
@@ -296,19 +294,13 @@ class Shard:
                     self.ledger.messages += messages
                 yield
 
-    def _idle_devices(self, lane: Lane) -> list[str]:
+    def _idle(self, lane: Lane, devices: list[str], crowded: bool) -> list[str]:
         limits, since, now = self.config.limits, lane.health.listening_since_ns, time.time_ns()
         if since is None or (now - since) / 1e9 < min(_CATCH_UP_S, limits.idle or np.inf, limits.idle_new):
             return []
-        devices, last_received, readings = lane.engine.activity()
+        _, last_received, readings = lane.engine.activity(devices)
         quiet = (now - last_received) / 1e9
         idle = quiet > (limits.idle or np.inf)
-        if len(devices) >= _CROWDED * limits.devices:
+        if crowded:
             idle |= (readings < _ESTABLISHED_READINGS) & (quiet > limits.idle_new)
         return [devices[row] for row in np.flatnonzero(idle).tolist()]
-
-    def _still_idle(self, lane: Lane, devices: list[str]) -> list[str]:
-        limits = self.config.limits
-        quiet = (time.time_ns() - lane.engine.evidence(devices).last_received.max(axis=1)) / 1e9
-        shortest = min(limits.idle or np.inf, limits.idle_new)
-        return [device for device, seconds in zip(devices, quiet.tolist(), strict=True) if seconds > shortest]

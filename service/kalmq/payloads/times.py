@@ -40,6 +40,10 @@ def tick_by_magnitude(stamp: float) -> int:
 
 def to_seconds(time_ns: NDArray[np.int64]) -> NDArray[np.float64]:
     """The floats nearest to the given times, to the microsecond on a large clock."""
+    if time_ns.shape == (1,):
+        # Each NumPy call would add to a lone message's latency.
+        time = int(time_ns[0])
+        return np.array([time / 1e9 if time < _COARSE_NS else (time + 500) // 1000 / 1e6])
     return np.where(time_ns < _COARSE_NS, time_ns / 1e9, ((time_ns + 500) // 1000) / 1e6)
 
 
@@ -86,6 +90,8 @@ class Clock:
         if tick % 1000 or high * tick >= _COARSE_NS > low * tick:
             return None
         step = 1000 if low * tick >= _COARSE_NS else 1
+        if len(stamps) == 1:
+            return np.array([round(low * (tick / step)) * step], np.int64)
         return np.rint(column * (tick / step)).astype(np.int64) * step  # type: ignore[no-any-return]
 
     def read(self, stamp: Any, received: int = NO_TIME, device: str = "") -> int | None:
