@@ -93,5 +93,6 @@ class Scoreboard:
         )
         figures = (sensor.get(key) for key in ("nis_mean", "whiteness_p"))
         nis, whiteness = ("-" if figure is None else f"{figure:.2f}" for figure in figures)
+        verdict = sensor.get("verdict", "warming_up")
         words = f"{sensor['sensor']} {verdict}" if faulty else verdict
         return nis, whiteness, Text(words, _COLOURS.get(verdict, "yellow"))
