@@ -184,7 +184,7 @@ def test_the_score_puts_worse_faults_first():
 
 
 def test_a_biased_sensor_outranks_the_neighbour_that_it_disturbs():
-    evidence = evidence_of(4 * noise())
+    evidence = evidence_of(4 * (noise() - noise().mean()))
     evidence.mean[0, 1], evidence.mean_square[0, 1] = 0.7, 1.49
 
     verdicts = judge(evidence, SPEC, NOW)
@@ -192,3 +192,21 @@ def test_a_biased_sensor_outranks_the_neighbour_that_it_disturbs():
     assert verdicts.verdict.tolist() == [[Verdict.OVERCONFIDENT, Verdict.BIASED]]
     assert verdicts.device_verdict.tolist() == [Verdict.BIASED]
     assert explain(evidence, verdicts, SPEC, 0, 0).advice.startswith("Mend desk first: it is biased")
+
+
+def test_a_library_sensor_is_told_its_own_option():
+    text = ROOMS.text().replace(
+        "fields:\n          t: {measures: temperature, std: 0.3}", "use: direct\n        std: 1"
+    )
+    evidence, spec = evidence_of(3 * noise()), spec_of(text)
+
+    assert explain(evidence, judge(evidence, spec, NOW), spec, 0, 0).setting == "sensors.wall.std"
+
+
+def test_sensors_that_lean_the_same_way_show_a_lag_and_opposite_ways_a_bias():
+    evidence = evidence_of(noise(2) + 1)
+    evidence.mean[:, 1, 0], evidence.mean_square[:, 1] = [1, -1], 2
+
+    verdicts = judge(evidence, SPEC, NOW)
+
+    assert verdicts.verdict.tolist() == [[Verdict.CORRELATED] * 2, [Verdict.BIASED] * 2]

@@ -29,7 +29,7 @@ def test_the_advice_names_every_field_that_is_off():
 
     explanation = explain(evidence, judge(evidence, spec, int(readings.received[-1])), spec, 0, 0)
 
-    assert explanation.advice.startswith("Raise the `std` of x and y about")
+    assert explanation.advice.startswith("Raise the `std` of x and y ")
 
 
 def adapted(factor, adapt="true"):

@@ -73,7 +73,7 @@ def find_symptoms(evidence: Evidence, spec: FilterSpec) -> Symptoms:
 
     # Other sensors tell an offset from a lag: a lag moves them all one way, and an offset sets them apart.
     shared, opposed = _compare_peers(mean * np.sqrt(samples / np.maximum(square, 1e-12)), present, spec)
-    content = present.any(axis=-1) & (np.maximum(wide, lagging).max(axis=-1) < 0.5)
+    content = present.any(axis=-1) & (np.maximum(wide, lagging).max(axis=-1) < 0.8)
     shut_out = (gated > 2 * OUTLIER_SHARE) & content.any(axis=1)[:, None, None]
     offset = _offset(mean, square, correlation, samples, opposed | shut_out)
     return Symptoms(
@@ -145,7 +145,7 @@ def _correlation(correlation: Array, samples: Array) -> tuple[Array, Array]:
     lagging = np.minimum(chance, short.max(axis=-1) / CORRELATION)
 
     lags, total = correlation.shape[-1], correlation.sum(axis=-1)
-    chance = total * np.sqrt(samples / lags) / (SIGMAS + 1)
+    chance = total * np.sqrt(samples / lags) / (SIGMAS + 1) * (samples >= 5 * lags)
     lagging = np.maximum(lagging, np.minimum(chance, total / SUMMED_CORRELATION))
 
     ratio = samples * np.einsum("...k,...k->...", correlation, correlation) / lags

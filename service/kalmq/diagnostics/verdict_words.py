@@ -93,10 +93,13 @@ class _Case:
             if samples and other is not self.sensor
         ]
         measures = f"sensors.{self.sensor.name}.fields.{self.field}.measures"
+        remedy = "add a bias state to what it `measures`"
+        if self._from_library():
+            measures, remedy = f"sensors.{self.sensor.name}", "give it a `bias_std`"
         if others:
             advice = (
                 f"It disagrees with {', '.join(others)} or with the model. Calibrate the sensor that is off, "
-                "or add a bias state to what it `measures`."
+                f"or {remedy}."
             )
             return seen, advice, measures
         advice = "The quantity drifts in a way that the model lacks. Add a trend state, or raise `noise`."
@@ -109,6 +112,15 @@ class _Case:
             f"The prediction errors of {self.field} follow a pattern: autocorrelation {lags[lag]:.2f} at lag "
             f"{lag + 1} (0 is ideal), over {self.samples} readings.{self._notes()}"
         )
+        in_turn = any(
+            f"{kind}." in str(self.sensor.config.fields[self.field].measures) for kind in ("row", "msg")
+        )
+        if in_turn and lag and lags[lag] > max(2 * self.correlation, 0):
+            advice = (
+                f"The error comes back every {lag + 1} readings. If the sensor takes anchors in turn, "
+                "each has an offset of its own: check their positions, or calibrate them."
+            )
+            return seen, advice, f"sensors.{self.sensor.name}"
         if lags.min() > -_CLEAR_CORRELATION and self.correlation > 0:
             advice = (
                 f"The estimate lags behind the readings: raise the model's `noise`. {_TUNE} "
@@ -120,7 +132,7 @@ class _Case:
             advice = (
                 "The readings oscillate in a way that the model lacks. `kalmq analyze` shows their spectrum."
             )
-        return seen, self._cause() + advice, "model"
+        return seen, self._cause(Verdict.OVERCONFIDENT) + advice, "model"
 
     def stuck(self) -> tuple[str, ...]:
         advice = (
@@ -155,17 +167,18 @@ class _Case:
             return ""
         return f" Adaptation has scaled the noise by {self.evidence.noise_scale[self.at]:.2g}."
 
-    def _cause(self) -> str:
+    def _cause(self, *more: Verdict) -> str:
         """Another sensor's fault that pulls the estimate, and so may be all that is wrong."""
+        causes = (Verdict.BIASED, Verdict.STUCK, *more)
         for other, code in zip(self.spec.sensors, self.verdicts.verdict[self.at[0]].tolist(), strict=True):
-            if code in (Verdict.BIASED, Verdict.STUCK):
+            if code in causes:
                 return f"Mend {other.name} first: it is {Verdict(code).label}, which can cause this. "
         return ""
 
     def _by(self, factor: float) -> str:
         """Clipping hides how far off the largest errors are."""
         rounded = float(f"{factor:.2g}")
-        return f"{'at least' if self.spread > CLIP / 2 else 'about'} {rounded:g} times"
+        return f"{'at least' if self.spread > 0.4 * CLIP else 'about'} {rounded:g} times"
 
     def _key(self) -> str:
         field = self.sensor.config.fields[self.field]
@@ -184,6 +197,22 @@ class _Case:
         ]
         return f"the `{self._key()}` of {' and '.join(alike)}"
 
+    def _written(self, *keys: str) -> bool:
+        """Whether the user's file has these keys under the sensor."""
+        return ("filters", self.spec.name, "sensors", self.sensor.name, *keys) in self.spec.source.lines
+
+    def _from_library(self) -> bool:
+        return self._written("use") and not self._written("fields", self.field, self._key())
+
     def _setting(self) -> str:
+        if self._from_library():
+            # With several fields or noise options, nothing here says which option sets which field.
+            at = ("filters", self.spec.name, "sensors", self.sensor.name)
+            options = [str(key[-1]) for key in self.spec.source.lines if key[:-1] == at]
+            stds = [
+                key for key in options if key.endswith("std") and not key.endswith(("bias_std", "scale_std"))
+            ]
+            alone = len(stds) == 1 and len(self.sensor.measured) == 1
+            return f"sensors.{self.sensor.name}" + (f".{stds[0]}" if alone else "")
         below = "" if self._key() == "covariance" else f"fields.{self.field}."
         return f"sensors.{self.sensor.name}.{below}{self._key()}"

@@ -44,7 +44,7 @@ def simulated(options: argparse.Namespace) -> Iterator[bool]:
     for name, fleet in FLEETS.items():
         starts, worst = list(recovery.wrong_starts(fleet)), []
         for outliers in (0.0, 0.01):
-            readings = simulate(fleet.spec(), fleet.plan(10, 0, outliers=outliers), 1000).readings
+            readings = simulate(fleet.spec(), fleet.plan(6, 0, outliers=outliers), 1000).readings
             worst.append(max(recovery.worst_error(fleet, readings, start) for start in starts))
         row(name, f"{len(readings):,}", len(starts), *(f"{error:.1%}" for error in worst))
         yield max(worst) <= 0.1

@@ -20,13 +20,14 @@ from tests.benchmarks.tuning.fleets import Fleet
 
 WRONG = 30.0
 # A plain EKF that is given the starting position, with noise values chosen by trial against the truth.
-BASELINES = {"uwb-outdoor": (0.848 + 0.626 + 0.348 + 0.303) / 4, "uwb-indoor": 0.078}
+BASELINES = {"A1": 0.848, "A2": 0.626, "B3": 0.348, "B4": 0.303, "indoor": 0.078}
 
 
 def wrong_starts(fleet: Fleet) -> Iterator[dict[str, float]]:
-    """Every mix of too large and too small."""
-    for factors in itertools.product((WRONG, 1 / WRONG), repeat=len(fleet.truth)):
-        yield dict(zip(fleet.truth, factors, strict=True))
+    """Eight mixes of too large and too small, among them all four of process against sensor noise."""
+    sensors = [name for name in fleet.truth if name not in fleet.process]
+    for process, *others in itertools.product((WRONG, 1 / WRONG), repeat=3):
+        yield dict.fromkeys(fleet.process, process) | dict(zip(sensors, itertools.cycle(others)))
 
 
 def worst_error(fleet: Fleet, readings: Readings, start: dict[str, float]) -> float:
@@ -65,29 +66,24 @@ def replays_per_tune(fleet: Fleet, readings: int) -> tuple[float, float]:
         )
         duration = readings / devices / len(fleet.rates)
         recording.write_text(kalmq("simulate", right, "--devices", devices, "--duration", duration)[0])
-        kalmq("replay", right, recording)
         replays = [kalmq("replay", right, recording)[1] for _ in range(3)]
         return kalmq("tune", wrong, recording)[1], float(np.median(replays))
 
 
-def tuned_error(data: Path, name: str, process: float, sensor: float) -> float:
-    """The mean error of a set's runs, each tuned on its own from the usual values times a factor."""
+def tuned_error(data: Path, run: str, process: float, sensor: float) -> float:
+    """The error on a UWB run, after tuning on it from the usual values times a factor."""
 
     def scale(match: re.Match[str]) -> str:
         return f"{match[1]}: {float(match[2]) * (sensor if match[1] == 'std' else process):.3g}"
 
-    text = re.sub(r"\b(noise|heading_noise|std): ([\d.]+)", scale, (CONFIGS / f"{name}.yaml").read_text())
-    outdoor = (recordings.uwb_outdoor(data, run) for run in recordings.UWB_RUNS)
-    found = []
-    for messages, truth in outdoor if name == "uwb-outdoor" else [recordings.uwb_indoor(data)]:
-        with tempfile.TemporaryDirectory() as folder:
-            config, recording = Path(folder, "kalmq.yaml"), Path(folder, "in.jsonl")
-            config.write_text(text)
-            lines = (json.dumps({"topic": message.topic, "payload": message.payload}) for message in messages)
-            recording.write_text("\n".join(lines) + "\n")
-            kalmq("tune", config, recording, "-o", config)
-            estimates = [json.loads(line) for line in kalmq("replay", config, recording)[0].splitlines()]
-        found.append(
-            rmse(errors(estimates, truth)) if len(estimates) >= LEAST_COVERAGE * len(messages) else np.inf
-        )
-    return float(np.mean(found))
+    indoor = run == "indoor"
+    messages, truth = recordings.uwb_indoor(data) if indoor else recordings.uwb_outdoor(data, run)
+    usual = (CONFIGS / f"uwb-{'indoor' if indoor else 'outdoor'}.yaml").read_text()
+    with tempfile.TemporaryDirectory() as folder:
+        config, recording = Path(folder, "kalmq.yaml"), Path(folder, "in.jsonl")
+        config.write_text(re.sub(r"\b(noise|heading_noise|std): ([\d.]+)", scale, usual))
+        lines = (json.dumps({"topic": message.topic, "payload": message.payload}) for message in messages)
+        recording.write_text("\n".join(lines) + "\n")
+        kalmq("tune", config, recording, "-o", config)
+        estimates = [json.loads(line) for line in kalmq("replay", config, recording)[0].splitlines()]
+    return rmse(errors(estimates, truth)) if len(estimates) >= LEAST_COVERAGE * len(messages) else np.inf

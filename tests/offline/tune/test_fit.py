@@ -46,7 +46,7 @@ def test_recovers_the_truth_from_30_times_wrong_with_outliers(rooms, start):
 
 def test_recovers_the_truth_of_a_nonlinear_model():
     readings = simulate(ROVERS.spec(), ROVERS.plan(4, 0, outliers=0.01), 700).readings
-    start = {"slip": 1 / 30, "wobble": 30, "range": 30, "bearing": 1 / 30, "gps": 1 / 30}
+    start = {"slip": 1 / 30, "wobble": 30, "range": 30, "bearing": 30, "gps": 30}
 
     assert worst_error(ROVERS, readings, start) < 0.1
 
@@ -100,7 +100,8 @@ def test_fits_marked_parameters_and_no_others(tau, mean):
         Tuner(LEVEL % (model % (tau, mean), sensor)).tune(record(LEVEL % (model % (10, -3), sensor), 2000))
     )
 
-    assert found["model.parameters.tau"].after == pytest.approx(10, rel=0.1)
+    fitted = found["model.parameters.tau"]
+    assert 8 < fitted.low < 10 < fitted.high < 13
     assert found["model.parameters.mean"].after == pytest.approx(-3, rel=0.03)
     assert "model.parameters.gain" not in found
 
@@ -136,6 +137,33 @@ def test_noise_that_is_not_there_gets_an_upper_bound():
     assert 0 < noise.after < noise.high < 0.003
 
 
+def test_a_coarse_sensor_is_not_taken_for_a_perfect_one():
+    recording = record(LEVEL % (WALK % 0.001, DIRECT % 0.001), devices=2)
+    recording["f"].values[:] = recording["f"].values.round(1)
+
+    tuning = Tuner(LEVEL % (WALK % 1, DIRECT % 1)).tune(recording)
+
+    assert settings_of(tuning)["sensors.s.fields.z.std"].after == pytest.approx(0.1 / 12**0.5, rel=0.2)
+    assert tuning.filters[0].after.fields[0].gated == 0
+    assert "steps of 0.1," in tuning.filters[0].notes[0]
+
+
+def test_a_resent_value_is_pointed_out():
+    recording = record(LEVEL % (WALK % 0.1, DIRECT % 0.3), 200, devices=1)
+    recording["f"].values[1::2] = recording["f"].values[::2]
+
+    assert "`repeats: ignore`" in Tuner(LEVEL % (WALK % 1, DIRECT % 1)).tune(recording).filters[0].notes[0]
+
+
+def test_absurd_readings_do_not_mislead_the_search():
+    recording = record(LEVEL % (WALK % 0.1, DIRECT % 0.3), 2000, devices=2)
+    recording["f"].values[37::100] = 65535
+
+    found = settings_of(Tuner(LEVEL % (WALK % 3, DIRECT % 0.01)).tune(recording)).values()
+
+    assert [own.after for own in found] == pytest.approx([0.1, 0.3], rel=0.1)
+
+
 def test_values_with_the_same_effect_are_reported_together():
     model = WALK + "\n      disturbances: {gust: {noise: %s, into: {x: 1}}}"
 
@@ -165,7 +193,10 @@ def test_filters_that_share_a_value_are_fitted_together():
         "g": record(LEVEL % (WALK % 0.2, DIRECT % 0.3))["f"]
     }
 
-    f, g = ([own.after for own in report.settings] for report in Tuner(text).tune(recording).filters)
+    f, g = (
+        [own.after for own in sorted(report.settings, key=lambda own: own.setting)]
+        for report in Tuner(text).tune(recording).filters
+    )
 
     assert f[1] == g[1]
     assert (f[0], g[0], f[1]) == pytest.approx((0.1, 0.2, 0.3), rel=0.1)

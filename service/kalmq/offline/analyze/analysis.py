@@ -1,5 +1,6 @@
 """Everything that `kalmq analyze` works out about one filter."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -18,6 +19,8 @@ from kalmq.offline.analyze.recorded import field_series, recorded_intervals, rec
 from kalmq.offline.analyze.riccati import Matrix
 from kalmq.offline.analyze.steady import SteadyState, steady_state
 from kalmq.offline.ordering import in_time_order
+
+_METRES_PER_DEGREE = 111_195.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +58,13 @@ class Analysis:
     comparisons: list[Comparison]
     not_compared: dict[str, str]
     """By `sensor.field`, the reason."""
+
+    def metres_per_unit(self, name: str) -> float | None:
+        """For the degrees of a geographic model, which people would rather read in metres."""
+        if not (self.spec.config.model.geographic and name in ("lat", "lon")):
+            return None
+        shrink = math.cos(math.radians(self.point.get("lat", [0.0])[0])) if name == "lon" else 1.0
+        return _METRES_PER_DEGREE * shrink
 
 
 def analyse(

@@ -83,7 +83,7 @@ def identify(interval: float, runs: list[Matrix]) -> DataModel | None:
 
 
 def _without_spikes(runs: list[Matrix]) -> tuple[list[Matrix], int]:
-    """Bridge readings that stand far out from both neighbours. A few would outweigh all the sensor's noise."""
+    """Bridge readings that stand far out from both neighbours. A few would outweigh all the noise."""
     bends = [run[1:-1] - (run[:-2] + run[2:]) / 2 for run in runs]
     # The spread of a Gaussian, from a quantile that coarse readings do not leave at 0 as they do the median.
     limit = _SPIKE * np.quantile(np.abs(np.concatenate(bends)), 0.8) / 1.28

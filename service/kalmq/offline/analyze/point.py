@@ -55,7 +55,30 @@ def generic_point(spec: FilterSpec, system: System, random: np.random.Generator)
         if anchors and np.isnan(mean[index]):
             x[index] = np.mean(anchors) + 0.1 * offset[index] * (np.ptp(anchors) or 10)
     u = np.round(random.uniform(0.5, 1.5, len(spec.inputs)), 1)
-    return Point(x, u, [generic_rows(sensor, random) for sensor in spec.sensors])
+    point = Point(x, u, [generic_rows(sensor, random) for sensor in spec.sensors])
+    for index, rows in enumerate(point.rows):
+        _usual_accuracy(spec, system, index, point, rows)
+    return point
+
+
+def _usual_accuracy(spec: FilterSpec, system: System, index: int, point: Point, rows: Matrix) -> None:
+    """Give an accuracy that the sensor reports the value of what stands in for it, which the user chose."""
+    sensor = spec.sensors[index]
+    stds = [own.std for own in sensor.config.fields.values() if isinstance(own.std, str)]
+    reported = {name for std in stds for name in expressions.names(std)}
+    for position, column in enumerate(sensor.columns):
+        if (
+            f"{column.kind}.{column.name}" in reported
+            and column.kind == "msg"
+            and (rows[:, position] == 1).all()
+        ):
+            absent = np.where(np.arange(len(sensor.columns)) == position, 0.0, rows[0])
+            given, usual = (
+                np.diag(system.measure(index, point.x, point.u, own, 1.0).R) for own in (rows[0], absent)
+            )
+            known = (given > 0) & (usual > given)
+            if known.any():
+                rows[:, position] = float(f"{np.sqrt(usual[known][0] / given[known][0]):.3g}")
 
 
 def generic_rows(sensor: SensorSpec, random: np.random.Generator) -> Matrix:

@@ -12,7 +12,6 @@ from kalmq.offline.analyze.riccati import Matrix
 from kalmq.offline.analyze.steady import SteadyState
 from kalmq.offline.tables import figure, paragraph, table
 
-_METRES_PER_DEGREE = 111_195.0
 _SOURCES = {"given": "", "recorded": "from the recording", "assumed": "assumed; set it with --rate {}=HZ"}
 _MISFIT = 2.0
 
@@ -46,13 +45,16 @@ def _sections(analysis: Analysis) -> Iterator[str]:
     yield from _accuracy(analysis, steady)
     yield "\nSteady-state gain (how far a state moves per unit of a field's surprise)\n"
     header = [f"{sensor.name}.{field}" for sensor in analysis.model.sensors for field in sensor.fields]
-    yield from _matrix(np.hstack(list(steady.gains.values())), analysis.spec.states, header)
+    sizes = dict(zip(analysis.model.names, steady.worst.tolist(), strict=True))
+    noise = np.sqrt(np.concatenate([np.diag(sensor.typical.R) for sensor in analysis.model.sensors]))
+    scale = _sizes(sizes, analysis.spec.states)[:, None] / np.where(noise > 0, noise, math.nan)
+    yield from _matrix(np.hstack(list(steady.gains.values())), analysis.spec.states, header, scale)
 
     for sensor in analysis.model.sensors:
         if sensor.name in analysis.innovations:
             model = analysis.innovations[sensor.name]
             yield f"\nInnovations model of {sensor.name} alone, read every {duration(model.interval)}\n"
-            yield from _innovations(model, sensor.fields)
+            yield from _innovations(model, sensor.fields, sizes)
     for comparison in analysis.comparisons:
         yield from _comparison(comparison)
     for label, reason in analysis.not_compared.items():
@@ -93,13 +95,11 @@ def _accuracy(analysis: Analysis, steady: SteadyState) -> Iterator[str]:
 
 
 def _std(analysis: Analysis, name: str, std: float) -> str:
-    if not (analysis.spec.config.model.geographic and name in ("lat", "lon")):
-        return figure(std)
-    shrink = math.cos(math.radians(analysis.point.get("lat", [0.0])[0])) if name == "lon" else 1.0
-    return f"{figure(std * _METRES_PER_DEGREE * shrink)} m"
+    metres = analysis.metres_per_unit(name)
+    return f"{figure(std * metres)} m" if metres else figure(std)
 
 
-def _innovations(model: InnovationsModel, fields: tuple[str, ...]) -> Iterator[str]:
+def _innovations(model: InnovationsModel, fields: tuple[str, ...], sizes: dict[str, float]) -> Iterator[str]:
     if len(fields) == 1:
         c, a = model.polynomials()
         yield f"  {fields[0]} = W(z) e, where e is white noise with std {figure(math.sqrt(model.S[0, 0]), 4)}"
@@ -109,16 +109,21 @@ def _innovations(model: InnovationsModel, fields: tuple[str, ...]) -> Iterator[s
     yield "  x[k+1] = F x[k] + K e[k] and readings[k] = H x[k] + e[k], where e is white with covariance S"
     yield "  spectral factor    W(z) = I + H (zI - F)^-1 K"
     yield "  whitening filter 1/W(z) = I - H (zI - F + K H)^-1 K"
-    states = model.states
-    for name, rows, columns in (
-        ("F", states, states),
-        ("K", states, fields),
-        ("H", fields, states),
-        ("S", fields, fields),
+    states, x, z = model.states, _sizes(sizes, model.states), np.sqrt(np.diag(model.S))
+    for name, rows, columns, scale in (
+        ("F", states, states, np.outer(x, 1 / x)),
+        ("K", states, fields, np.outer(x, 1 / z)),
+        ("H", fields, states, np.outer(z, 1 / x)),
+        ("S", fields, fields, np.outer(z, z)),
     ):
         if rows and columns:
             yield ""
-            yield from _matrix(getattr(model, name), rows, list(columns), name)
+            yield from _matrix(getattr(model, name), rows, list(columns), scale, name)
+
+
+def _sizes(sizes: dict[str, float], names: tuple[str, ...]) -> Matrix:
+    """The steady std of each state; NaN where there is none."""
+    return np.array([own if 0 < (own := sizes.get(name, 0)) < math.inf else math.nan for name in names])
 
 
 def _comparison(comparison: Comparison) -> Iterator[str]:
@@ -154,10 +159,13 @@ def _comparison(comparison: Comparison) -> Iterator[str]:
         yield from paragraph(" ".join([*hints, "`kalmq tune` fits the noise values."]))
 
 
-def _matrix(matrix: Matrix, rows: tuple[str, ...], columns: list[str], corner: str = "") -> list[str]:
-    # What is only rounding error beside the rest of its row and column reads better as 0.
+def _matrix(
+    matrix: Matrix, rows: tuple[str, ...], columns: list[str], scale: Matrix, corner: str = ""
+) -> list[str]:
+    """An entry reads better as 0 if it is rounding error, or nothing beside the `scale` of its units."""
     size = np.abs(matrix)
-    shown = np.where(size < 1e-13 * np.maximum.outer(size.max(axis=1), size.max(axis=0)), 0, matrix)
+    rounding = 1e-13 * np.maximum.outer(size.max(axis=1), size.max(axis=0))
+    shown = np.where(size < np.where(np.isnan(scale), rounding, 1e-6 * scale), 0, matrix)
     return table(
         [corner, *columns],
         [[name, *(figure(value, 4) for value in row)] for name, row in zip(rows, shown, strict=True)],

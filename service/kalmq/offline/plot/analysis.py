@@ -9,12 +9,14 @@ from matplotlib.axes import Axes
 from kalmq.offline.analyze.analysis import Analysis, Comparison
 from kalmq.offline.analyze.identify import band_means
 from kalmq.offline.analyze.innovations import InnovationsModel
+from kalmq.offline.analyze.riccati import Matrix
 from kalmq.offline.analyze.steady import SteadyState
 from kalmq.offline.plot.page import ESTIMATE, FAINT, Panel, Row, colour, heading, log_axis
 
 _MOST_STATES = 6
 _MOST_SPECTRA = 6
-_DASHES = ("-", "--", ":")
+# States often have the same std, and must show through each other.
+_DASHES: Any = ("-", (0, (4, 4)), "-", (0, (4, 4)), (0, (1, 2)), (0, (1, 3)))
 
 
 def analysis_rows(analysis: Analysis) -> list[Row]:
@@ -23,9 +25,12 @@ def analysis_rows(analysis: Analysis) -> list[Row]:
         return [heading(f"Filter {analysis.spec.name}: no sensor measures anything")]
     rates = ", ".join(f"{name} at {1 / interval:.3g} Hz" for name, interval in steady.cycle.intervals.items())
     names = analysis.model.names[:_MOST_STATES]
+    metres = [analysis.metres_per_unit(name) for name in names]
+    names = tuple(f"{name} (m)" if own else name for name, own in zip(names, metres, strict=True))
+    units = np.array([own or 1.0 for own in metres])
     rows = [
         heading(f"Filter {analysis.spec.name}: {rates}"),
-        Row([partial(_settling, steady, names), partial(_sawtooth, steady, names)], height=3.2),
+        Row([partial(_settling, steady, names, units), partial(_sawtooth, steady, names, units)], height=3.2),
     ]
     compared = {(own.sensor, own.field): own for own in analysis.comparisons}
     spectra: list[Panel] = []
@@ -43,12 +48,12 @@ def analysis_rows(analysis: Analysis) -> list[Row]:
     ]
 
 
-def _settling(steady: SteadyState, names: tuple[str, ...], axes: Axes) -> None:
-    times, stds = steady.course
+def _settling(steady: SteadyState, names: tuple[str, ...], units: Matrix, axes: Axes) -> None:
+    times, stds = steady.course[0], steady.course[1][:, : len(names)] * units
     shown = [np.ones(1)] if not np.isfinite(steady.worst).any() else []
     for index, name in enumerate(names):
         label = name if np.isfinite(steady.worst[index]) else f"{name} (no bound)"
-        style: Any = {"color": colour(index), "ls": _DASHES[index % 2]}
+        style: Any = {"color": colour(index), "ls": _DASHES[index % len(_DASHES)]}
         axes.plot(times[1:], np.maximum(stds[1:, index], 1e-300), label=label, lw=1.6, **style)
         if steady.settling[index] >= times[1]:
             std = np.interp(steady.settling[index], times, stds[:, index])
@@ -58,19 +63,21 @@ def _settling(steady: SteadyState, names: tuple[str, ...], axes: Axes) -> None:
     log_axis(axes, "y")
     values = np.concatenate(shown)
     if len(values):
-        axes.set_ylim(values.min() / 1.5, values.max() * 2)
+        axes.set_ylim(values.min() / 1.2, values.max() * 1.2 * (1.5 * values.max() / values.min()) ** 0.25)
     axes.set(title="std after a reading, from the start (dots: settled)", xlabel="time (s)")
     axes.legend(ncols=3, loc="upper right")
 
 
-def _sawtooth(steady: SteadyState, names: tuple[str, ...], axes: Axes) -> None:
+def _sawtooth(steady: SteadyState, names: tuple[str, ...], units: Matrix, axes: Axes) -> None:
     cycles = 3 if len(steady.cycle.times) < 100 else 1
     starts = (steady.cycle.times + steady.cycle.period * np.arange(cycles)[:, None]).ravel()
     times = np.append(np.repeat(starts, 2), cycles * steady.cycle.period)
     bounded = [index for index in range(len(names)) if 0 < steady.worst[index] < np.inf]
     for index in bounded:
-        stds = np.resize(steady.sawtooth[:, :, index], len(times))
-        axes.plot(times, stds, color=colour(index), ls=_DASHES[index % 2], lw=1.6, label=names[index])
+        stds = np.resize(steady.sawtooth[:, :, index], len(times)) * units[index]
+        axes.plot(
+            times, stds, color=colour(index), ls=_DASHES[index % len(_DASHES)], lw=1.6, label=names[index]
+        )
     axes.set(title="std in the steady state, between readings", xlabel="time (s)")
     if bounded:
         log_axis(axes, "y")

@@ -56,7 +56,7 @@ def _autocorrelation(trace: Trace, axes: Axes) -> None:
         chance = 1.96 / np.sqrt(min(len(values) for _, _, values in series))
         axes.axhspan(-chance, chance, color=BAND, lw=0, zorder=0.6)
     axes.axhline(0, color=FAINT, lw=0.8, zorder=1)
-    axes.set(xlim=(0, _LAGS + 1), ylim=(-reach, reach))
+    axes.set(xlim=(0, _LAGS + 1), ylim=(-reach, 1.4 * reach))
     _finish(axes, "autocorrelation of the innovations (ideal 0)", "lag (readings)")
 
 
@@ -91,12 +91,13 @@ def _clipped(trace: Trace) -> list[tuple[int, str, Array]]:
 def _ratio_axis(axes: Axes) -> None:
     log_axis(axes, "y")
     low, high = axes.get_ylim()
-    axes.set_ylim(min(low, 0.3), max(high, 3.3))
+    low, high = min(low, 0.3), max(high, 2.2)
+    axes.set_ylim(low, high * (high / low) ** 0.2)
 
 
 def _finish(axes: Axes, title: str, label: str) -> None:
     axes.set(title=title, xlabel=label)
     if axes.get_legend_handles_labels()[1]:
-        axes.legend(loc="best", ncols=2)
+        axes.legend(loc="upper right", ncols=2)
     else:
         axes.text(0.5, 0.8, "too few readings", ha="center", color=FAINT, transform=axes.transAxes)

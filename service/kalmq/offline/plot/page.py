@@ -34,6 +34,7 @@ _STYLE: Any = {
     "legend.fontsize": 8,
     "legend.framealpha": 0.85,
     "legend.edgecolor": "none",
+    "figure.constrained_layout.w_pad": 0.1,
     "lines.linewidth": 1.2,
     # Device ids and field names are text, whatever dollar signs they hold.
     "text.parse_math": False,

@@ -10,6 +10,7 @@ from kalmq.offline.plot.consistency import consistency_row
 from kalmq.offline.plot.page import ESTIMATE, GATED, Row, colour, heading
 from kalmq.offline.plot.trace import Array, Series, Trace
 
+_FITTED = "#0b2f52"
 _MOST_ROWS = 6
 _CLOSE_UP_READINGS = 80
 _MOST_POINTS = 20_000
@@ -83,10 +84,17 @@ def _state(trace: Trace, name: str, window: Window | None, axes: Axes) -> None:
 def _field(trace: Trace, series: Series, window: Window | None, axes: Axes) -> None:
     rows = _within(series.time, window)
     visible = _readings(axes, trace, series, window)
-    size = 3.5 if window else 1
+    size = 4 if window else 1.8
     fitted = _wrapped(series.fitted[rows], series.period)
     axes.plot(
-        series.time[rows], fitted, ".", ms=size, color=ESTIMATE, label="from the estimate", rasterized=True
+        series.time[rows],
+        fitted,
+        ".",
+        ms=size,
+        mew=0,
+        color=_FITTED,
+        label="from the estimate",
+        rasterized=True,
     )
     _finish(axes, trace, series.label, window, [visible, fitted])
 
@@ -95,14 +103,22 @@ def _readings(axes: Axes, trace: Trace, series: Series, window: Window | None) -
     """Draw them, and return the values that must be in view."""
     rows = _within(series.time, window)
     time, value, gated = series.time[rows], _wrapped(series.value[rows], series.period), series.gated[rows]
-    size = 6 if len(rows) < 300 else 3
+    size = 7 if len(rows) < 300 else 4
     shade = colour(trace.series.index(series))
     axes.plot(
-        time[~gated], value[~gated], ".", ms=size, mew=0, color=shade, label=series.label, rasterized=True
+        time[~gated],
+        value[~gated],
+        ".",
+        ms=size,
+        mew=0,
+        color=shade,
+        alpha=0.75,
+        label=series.label,
+        rasterized=True,
     )
     if gated.any():
         axes.plot(time[gated], value[gated], "x", ms=4, mew=0.8, color=GATED, label="gated", rasterized=True)
-    return value if gated.mean() > 0.1 else value[~gated] if len(rows) else value
+    return np.append(value[~gated], np.nanquantile(value, (0.03, 0.97))) if len(rows) else value
 
 
 def _wrapped(values: Array, period: float) -> Array:
@@ -110,17 +126,22 @@ def _wrapped(values: Array, period: float) -> Array:
 
 
 def _finish(axes: Axes, trace: Trace, name: str, window: Window | None, visible: list[Array]) -> None:
-    """The view leaves out far outliers and the first wide band, which would flatten the rest."""
+    """Far outliers sit at the edge and the first wide band is cut off, or they would flatten the rest."""
     values = np.concatenate(visible)
     values = values[np.isfinite(values)]
     if len(values) and np.ptp(values) > 0:
         margin = 0.12 * np.ptp(values)
         axes.set_ylim(values.min() - margin, values.max() + margin)
+        for line in axes.lines:
+            if line.get_label() == "gated":
+                line.set_ydata(
+                    np.clip(line.get_ydata(), values.min() - 0.8 * margin, values.max() + 0.8 * margin)
+                )
     axes.set_title(f"{name}, close up" if window else name)
     axes.set_xlabel(f"time ({trace.unit})", labelpad=1)
     if window:
         axes.set_xlim(*window)
-        axes.locator_params(axis="x", nbins=5)
+        axes.locator_params(axis="x", nbins=5, prune="upper")
     else:
         _legend(axes)
 

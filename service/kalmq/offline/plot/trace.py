@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from kalmq.config.errors import ConfigError, suggest
 from kalmq.config.service import LimitsConfig
 from kalmq.diagnostics.verdict import LABELS, judge_recording
+from kalmq.diagnostics.verdict_symptoms import OUTLIER_SHARE
 from kalmq.engine.batch import Estimates, Outcome, Readings
 from kalmq.engine.engine import Engine
 from kalmq.models.spec import FilterSpec
@@ -33,6 +34,7 @@ class Series:
     fitted: Array
     """What the updated estimate says that the reading should be."""
     normalised: Array
+    """NaN for an outlier, as long as the gate rejects few."""
     gated: NDArray[np.bool_]
 
 
@@ -88,6 +90,9 @@ def _trace(spec: FilterSpec, limits: LimitsConfig, readings: Readings) -> Trace:
     used = np.isin(result.outcome, (Outcome.FUSED, Outcome.LATE, Outcome.GATED))
     for index, sensor in enumerate(spec.sensors):
         rows = np.flatnonzero(used & (readings.sensor == index))
+        gated = rows[result.outcome[rows] == Outcome.GATED]
+        if len(gated) <= OUTLIER_SHARE * len(rows):
+            details.normalised[gated] = np.nan
         values = measured_values(spec, index, readings.values[rows])
         for column, key in enumerate(sensor.measured):
             present = np.isfinite(values[:, column])

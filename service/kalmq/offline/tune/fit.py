@@ -13,9 +13,10 @@ from kalmq.models.spec import FilterSpec
 from kalmq.offline.ordering import in_time_order
 from kalmq.offline.tune.certainty import Finding, Status, conclude
 from kalmq.offline.tune.document import Document
-from kalmq.offline.tune.holdout import Score, assess, held_out
+from kalmq.offline.tune.holdout import Score, assess, for_comparison, held_out
 from kalmq.offline.tune.knobs import Knob, find_knobs, setting_name
 from kalmq.offline.tune.problem import Problem, for_fitting
+from kalmq.offline.tune.resolution import blur_steps
 from kalmq.offline.tune.search import Search
 
 LEAST_READINGS = 20
@@ -42,7 +43,9 @@ class Setting:
 class FilterTuning:
     filter: str
     readings: int = 0
+    """Those that were fitted."""
     held_out: int = 0
+    """Those that were scored."""
     settings: list[Setting] = field(default_factory=list)
     left_alone: dict[str, str] = field(default_factory=dict)
     """By setting, the reason."""
@@ -79,9 +82,11 @@ class Tuner:
         limits = self.config.limits
         readings = {name: in_time_order(self.specs[name], limits, own) for name, own in recording.items()}
         readings = {name: own for name, own in readings.items() if len(own) >= LEAST_READINGS}
-        held = {name: held_out(own) for name, own in readings.items()}
-        training = {name: own.take(np.flatnonzero(~held[name])) for name, own in readings.items()}
         reports = {name: FilterTuning(name) for name in self.specs}
+        training = {}
+        for name, own in readings.items():
+            fitted = own.take(np.flatnonzero(~held_out(own)))
+            training[name], reports[name].notes = blur_steps(self.specs[name], fitted)
         for location, reason in self._left.items():
             reports[str(location[1])].left_alone[setting_name(location)] = reason
 
@@ -99,9 +104,10 @@ class Tuner:
         for name, report in reports.items():
             if report.settings:
                 progress(f"{name}: comparing")
-                report.readings, report.held_out = len(readings[name]), int(held[name].sum())
-                report.before = assess(self.specs[name], limits, readings[name], held[name])
-                report.after = assess(tuned[name], limits, readings[name], held[name])
+                compared = for_comparison(readings[name])
+                report.readings, report.held_out = len(training[name]), int(held_out(compared).sum())
+                report.before = assess(self.specs[name], limits, compared)
+                report.after = assess(tuned[name], limits, compared)
             elif any(name in knob.filters for knob in self._knobs):
                 report.notes.append("Not tuned: the recording has too few readings of this filter.")
         return Tuning(text, tuned, list(reports.values()))
@@ -130,6 +136,13 @@ class Tuner:
                 for knob, finding in zip(knobs, findings, strict=True)
                 if name in knob.filters
             ]
+            fitted = {location for knob in knobs for location in knob.locations}
+            measuring = [sensor.name for sensor in self.specs[name].sensors if sensor.measured]
+            if all(("filters", name, "sensors", sensor, "bias_noise") in fitted for sensor in measuring):
+                reports[name].notes.append(
+                    "Every sensor has a drifting bias, so the fit can take a real change for drift. "
+                    "Check the estimate with --plot. To rule it out, use --keep '*bias_noise'."
+                )
             if not peak.converged:
                 reports[name].notes.append("The fit was still improving. Tune the result again.")
         changed = [

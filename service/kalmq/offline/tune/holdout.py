@@ -16,6 +16,8 @@ from kalmq.offline.tune.problem import rank
 
 HELD_OUT = 0.2
 
+_MOST_COMPARED = 25_000
+
 
 @dataclass(frozen=True, slots=True)
 class FieldScore:
@@ -45,8 +47,18 @@ def held_out(readings: Readings) -> NDArray[np.bool_]:
     return np.asarray(rank(device) >= (1 - HELD_OUT) * np.bincount(device)[device])
 
 
-def assess(spec: FilterSpec, limits: LimitsConfig, readings: Readings, held: NDArray[np.bool_]) -> Score:
+def for_comparison(readings: Readings) -> Readings:
+    """Whole devices from all over a large recording. Values that are far off make a filter slow."""
+    _, device = device_index(readings)
+    counts = np.bincount(device)
+    order = np.random.default_rng(0).permutation(len(counts))
+    chosen = order[np.cumsum(counts[order]) - counts[order] < _MOST_COMPARED]
+    return readings.take(np.flatnonzero(np.isin(device, chosen)))
+
+
+def assess(spec: FilterSpec, limits: LimitsConfig, readings: Readings) -> Score:
     """Filter all the readings, and score the held-out ones."""
+    held = held_out(readings)
     result = Engine(spec, limits, details=True).process(readings)
     details = result.details
     assert details is not None

@@ -5,7 +5,9 @@ starts. Both run without the gate, which at wrong values rejects the very readin
 With the gate back on, the climb goes on, and probes far along each knob look for a higher peak.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +17,10 @@ from kalmq.offline.tune.problem import Problem
 
 _NUDGE = 1e-4
 _BALANCES = (1.0, 30.0, 1 / 30, 900.0, 1 / 900)
-_PROBES = (8.0, 1 / 8, 100.0)
+_STRIDE = 4.0
+_MOST_STRIDES = 16
+_CLEARLY = 5.0
+_GLANCE = 400
 _REACH = 1e9
 _DAMPING = 0.05
 _ROUGHLY = 0.5
@@ -44,7 +49,7 @@ class Search:
             return None
         best = self.climb(start, tolerance=_ROUGHLY).trial
         for _ in range(3):
-            probe = _best([best, *self._probes(best.values)])
+            probe = _best([best, *self._probes(best)])
             if probe.gain_over(best) < 1:
                 break
             best = self.climb(probe, tolerance=_ROUGHLY).trial
@@ -84,7 +89,7 @@ class Search:
     def units(self, values: Array) -> Array:
         """Steps and errors are relative, except for a parameter at or near zero."""
         floor = np.where(self.start == 0, 1.0, 1e-2 * np.abs(self.start))
-        return np.where(self.noise, values, np.maximum(np.abs(values), floor))
+        return np.where(self.noise | self.scales, np.abs(values), np.maximum(np.abs(values), floor))
 
     def slopes(self, trial: Trial, free: np.ndarray) -> Slopes:
         moves = np.diag(_NUDGE * self.units(trial.values))
@@ -128,11 +133,11 @@ class Search:
         """Noise steps in its variance, in which the likelihood is closer to quadratic than in a log."""
         noise = values * np.sqrt(np.clip(1 + 2 * step, 0.01, 100**share))
         noise = np.clip(noise, self.start / _REACH, self.start * _REACH)
-        # A parameter may be an offset, which can cross zero, or a scale, which cannot.
-        offset = values + step * self.units(values)
+        # Where a parameter may cross zero, it may still act as a factor, so both kinds of step are tried.
         scale = values * np.exp(np.clip(step * np.sign(values), -2 * share, 2 * share))
+        offset = np.where(self.scales, scale, values + step * self.units(values))
         moves = [np.where(self.noise, noise, offset)]
-        if (~self.noise & (np.abs(step) > 0.2) & (values != 0)).any():
+        if (~self.noise & ~self.scales & (np.abs(step) > 0.2) & (values != 0)).any():
             moves.append(np.where(self.noise, noise, scale))
         return moves
 
@@ -152,15 +157,33 @@ class Search:
             trial = self.problem.run(trial.values * np.where(self.noise, factor, 1))
         return trial
 
-    def _probes(self, values: Array) -> list[Trial]:
-        """Noise has its plateau where it is too small, so only a parameter is also tried lower."""
-        runs = (
-            self.problem.run(values * np.where(knob, factor, 1))
-            for knob, noise in zip(np.eye(len(values), dtype=bool), self.noise, strict=True)
-            for factor in _PROBES
-            if factor > 1 or not noise
-        )
-        return [run for run in runs if run is not None]
+    def _probes(self, base: Trial) -> Iterator[Trial]:
+        """Along each knob for as long as the likelihood holds up, which crosses a plateau of any width.
+
+        Noise has its plateau where it is too small, so only a parameter is also tried lower.
+        """
+        for knob, noise in zip(np.eye(len(self.start), dtype=bool), self.noise, strict=True):
+            for factor in (_STRIDE,) if noise else (_STRIDE, 1 / _STRIDE):
+                values = base.values
+                for _ in range(_MOST_STRIDES if values[knob].any() else 0):
+                    values = values * np.where(knob, factor, 1)
+                    trial = self.problem.run(values)
+                    if trial is None or trial.gain_over(base) < -_CLEARLY:
+                        break
+                    yield trial
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """The parameters that cannot pass through 0, such as a time constant: the filter fails there."""
+        found = np.zeros(len(self.start), bool)
+        parameters = np.flatnonzero(~self.noise & (self.start != 0)).tolist()
+        if parameters:
+            short = replace(self.problem, gate=False).sample(_GLANCE)
+            usual = short.run(self.start)
+            for index in parameters:
+                trial = short.run(np.where(np.arange(len(found)) == index, 0.0, self.start))
+                found[index] = usual is not None and (trial is None or trial.gain_over(usual) == -np.inf)
+        return found
 
 
 def _best(trials: list[Trial]) -> Trial:

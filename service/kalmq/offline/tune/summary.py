@@ -17,8 +17,7 @@ def summarise(tuning: Tuning) -> str:
 
 def _filter(report: FilterTuning) -> Iterator[str]:
     if report.settings:
-        fitted = report.readings - report.held_out
-        yield f"Filter {report.filter}: fitted to {fitted:,} readings\n"
+        yield f"Filter {report.filter}: fitted to {report.readings:,} readings\n"
         rows = [
             (own.setting, figure(own.before, 12), figure(own.after, 12), _range(own))
             for own in report.settings
@@ -31,7 +30,7 @@ def _filter(report: FilterTuning) -> Iterator[str]:
         yield from (f"    {setting}: {reason}" for setting, reason in report.left_alone.items())
     notes = report.notes
     if report.before and report.after and report.after.fields:
-        yield f"\n  On the last {report.held_out:,} readings, which the fit did not see (before -> after):\n"
+        yield f"\n  On {report.held_out:,} later readings, which the fit did not see (before -> after):\n"
         yield from _comparison(report.before, report.after)
         notes = [*notes, *_warnings(report.before, report.after)]
     for note in notes:
