@@ -1,6 +1,7 @@
 """On two Ray nodes, whatever is lost in mid-stream, the final estimates are those of a replay."""
 
 import os
+import re
 import signal
 import time
 
@@ -28,6 +29,14 @@ def recovery_s(cluster, traffic, names, fault):
     fault()
     wait_until(lambda: all(cluster.actors()[name] != before[name] for name in names), 120, f"new {names}")
     cluster.wait_ready(120)
+    traffic.wait_caught_up()
+    return time.monotonic() - began
+
+
+def recovery_after(cluster, traffic, repair):
+    began = time.monotonic()
+    repair()
+    cluster.wait_ready()
     traffic.wait_caught_up()
     return time.monotonic() - began
 
@@ -87,7 +96,8 @@ def test_an_outage_of_the_database_only_delays(cluster, postgres, traffic, repor
     traffic.check()
 
 
-def test_a_restart_of_the_broker_only_delays(cluster, broker, traffic, report):
+def test_a_restart_of_the_broker_only_delays_one_ingress(make_cluster, broker, traffic, report):
+    cluster = make_cluster(shards=2).start()
     traffic.flow()
     traffic.wait_caught_up()
     report(f"broker restarted: recovered in {recovery_after(cluster, traffic, broker.restart):.1f} s")
@@ -95,12 +105,16 @@ def test_a_restart_of_the_broker_only_delays(cluster, broker, traffic, report):
     assert cluster.metric("kalmq_mqtt_connections_total") == 2
 
 
-def recovery_after(cluster, traffic, repair):
-    began = time.monotonic()
-    repair()
+def test_several_ingresses_subscribe_again_after_a_restart_of_the_broker(make_cluster, broker, traffic):
+    """Mosquitto saves no shared subscription, so the sensors wait here until the ingresses are back."""
+    cluster = make_cluster(shards=2, ingresses=2).start()
+    traffic.send(2000)
+    traffic.pause()
+    broker.restart()
+    wait_until(lambda: len(re.findall(r"ingress \d: Connected", cluster.log())) == 4, what="new connections")
     cluster.wait_ready()
-    traffic.wait_caught_up()
-    return time.monotonic() - began
+    traffic.send(2000)
+    traffic.check()
 
 
 def test_two_shards_become_three_and_keep_every_device(make_cluster, nodes, postgres, traffic, report):

@@ -1,6 +1,7 @@
 """What only a database across a network can do wrong."""
 
 import threading
+import time
 
 import pytest
 
@@ -9,6 +10,8 @@ from kalmq.store.errors import Fenced, StoreError, StoreInUse, StoreUnavailable
 from kalmq.store.opening import open_store
 from kalmq.store.records import ALL_PARTITIONS, Change
 from tests.store.test_store import HIGH, LOW, entry, saving, states
+from tests.support.carts import carts, difference, drive, newest, uninterrupted
+from tests.support.clients import Listener, publish
 from tests.support.needs import free_port, wait_until
 from tests.support.postgres import PASSWORD
 
@@ -125,3 +128,27 @@ def test_a_password_that_needs_escaping_is_not_quoted(password):
     with pytest.raises(SettingError, match="percent-encode") as caught:
         open_store(f"postgresql://kalmq:{password}@127.0.0.1:{free_port()}/kalmq")
     assert "hunter2" not in caught.value.message
+
+
+def test_a_daemon_waits_out_an_outage_of_the_server_and_loses_nothing(
+    postgres, url, broker, run_daemon, caplog
+):
+    caplog.set_level("INFO", "kalmq")
+    settings, messages = carts(store=url), drive(5, 20)
+    daemon = run_daemon(broker, settings, thread=True)
+    with Listener(broker) as heard:
+        publish(broker, messages[:50])
+        wait_until(lambda: daemon.metric("kalmq_messages_total") == 50)
+        postgres.stop()
+        try:
+            wait_until(lambda: not daemon.ready)
+            time.sleep(2.5)
+            assert "The store works again" not in caplog.text
+            publish(broker, messages[50:])
+            assert daemon.metric("kalmq_store_writable") == 0
+        finally:
+            postgres.start()
+        expected = uninterrupted(settings, messages)
+        wait_until(lambda: difference(newest(heard.json()), expected) < 1e-9, what="the final estimates")
+    daemon.stop()
+    assert run_daemon(broker, settings, thread=True).metric("kalmq_devices") == 5

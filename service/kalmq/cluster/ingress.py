@@ -41,7 +41,8 @@ class Ingress(Worker):
         self._latency = Histogram(TIME_BUCKETS)
         self._note = f"subscriptions/{seat.client_id}"
         self._gather_s = _GATHER_S * shards
-        self._batches = min(shards, MOST_MESSAGES // BATCH_MESSAGES // 2)
+        self._batches = min(2 * shards, MOST_MESSAGES // BATCH_MESSAGES // 2)
+        """How many of the single daemon's batches make one here."""
         self._window = min(config.mqtt.receive_maximum, config.limits.queue_messages // 2, MOST_MESSAGES)
         self._last_taken = self._last_busy = self._retry_at = 0.0
         self._stop_by: float | None = None
@@ -137,6 +138,7 @@ class Ingress(Worker):
                 break
             before = len(inbox)
             time.sleep(_LULL_S)
+            self.link.waited_s += _LULL_S
             self.link.turn(0.0)
         self._last_taken = time.monotonic()
 

@@ -115,6 +115,9 @@ class ShardWorker(Worker):
         return [refusals(spec, part.readings, part.origins, own)]
 
     def _commit(self) -> None:
+        if self.store_problem is not None:
+            # With nothing staged, a commit would succeed without the store.
+            self.shard.ledger.store.check_claim()
         self.link.outbox.extend(self.shard.commit())
         self._retry_at = None
         self.store_works()

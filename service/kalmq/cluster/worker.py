@@ -18,6 +18,7 @@ import psutil
 from kalmq.cluster.pacing import Limit, Progress
 from kalmq.config.errors import ConfigError
 from kalmq.config.schema import Config
+from kalmq.daemon.holds import Holds
 from kalmq.daemon.loop import link_report
 from kalmq.daemon.report import Report
 from kalmq.store.errors import Fenced, StoreError, StoreUnavailable
@@ -143,8 +144,7 @@ class Worker(ABC):
             answer.cancel()
 
     def measure(self) -> Measured:
-        reports = self.ask(lambda worker: [worker.report(), link_report(worker.link)])
-        report = Report.sum([*reports, Report({("store_writable",): self.store_problem is None})])
+        report = self.ask(Worker._full_report)
         return Measured(self._life, report, time.process_time(), psutil.Process().memory_info().rss)
 
     def wake(self, _: object = None) -> None:
@@ -160,6 +160,12 @@ class Worker(ABC):
         if self.store_problem is not None:
             self.store_problem = None
             self._throttle.log("resumed", lambda: "The store works again.", logging.INFO)
+
+    def _full_report(self) -> Report:
+        report = Report.sum([self.report(), link_report(self.link)])
+        report.add(("store_writable",), self.store_problem is None)
+        self._holds.report(report)
+        return report
 
     def _live(self) -> None:
         try:
@@ -195,11 +201,13 @@ class Worker(ABC):
                 return
 
     def _turn_until_done(self) -> None:
+        self._holds = Holds(time.monotonic())
         while not self._state.done:
             self._last_turn = time.monotonic()
             if self._questions:
                 self._answer()
             self.turn()
+            self._holds.turned(time.monotonic(), self.link.waited_s)
             problems = self.link.problems() + ([f"Store {self.store_problem}"] if self.store_problem else [])
             flowing = self.link.listening_since_ns is not None and self.store_problem is None
             self._state = self.observe(State(tuple(problems), started=True, flowing=flowing))

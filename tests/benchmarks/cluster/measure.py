@@ -55,8 +55,9 @@ class Run:
         fleet = Fleet(self._broker.port, devices, round(time.time()) - WARM_UP_S - seconds)
         self._costs(fleet, WARM_UP_S, self._flood)
         saturated = self._costs(fleet, seconds, self._flood)
-        while fleet.time < time.time() - 1:
-            self._flood(fleet, 1)
+        # The stamps have fallen behind the clock by as long as that took. Each round leaves less.
+        for _ in range(3):
+            self._flood(fleet, round(time.time() - fleet.time))
             self._wait(fleet.sent)
         steady = self._costs(fleet, seconds, self._trickle)
         fleet.close()
