@@ -38,4 +38,4 @@ def test_steps_settle_at_five_milliseconds_and_the_next_round_starts_there():
 
 
 def test_a_slow_machine_does_not_shrink_the_steps_to_single_devices():
-    assert min(chunk_sizes(Job(share=0.1), 160, 0.02, 1e-4)) == 16
+    assert min(chunk_sizes(Job(share=0.1), 320, 0.02, 1e-4)) == 16

@@ -5,7 +5,6 @@ import sys
 import pytest
 
 from tests.benchmarks.durability import brokers, hostile, kills
-from tests.benchmarks.durability.common import TOLERANCE
 from tests.support.daemon import DaemonThread
 from tests.support.needs import require_program
 
@@ -27,5 +26,4 @@ def test_bad_messages_are_all_counted_and_change_no_good_estimate(tmp_path):
 def test_it_fuses_through_nats_and_gets_what_came_while_it_was_down(tmp_path):
     require_program("nats-server")
     figures = brokers.run(tmp_path, "nats", devices=3, each=40, kind=DaemonThread)
-    assert figures["largest difference"] <= TOLERANCE
-    assert figures["ready"]
+    assert brokers.passed(figures), figures

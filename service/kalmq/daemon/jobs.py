@@ -8,6 +8,7 @@ T = TypeVar("T")
 _STEP_S = 0.005
 _SMALLEST_CHUNK = 16
 """Part of a step's cost does not shrink with its chunk."""
+_FIRST_CHUNK = 64
 _LARGEST_CHUNK = 1024
 
 
@@ -36,7 +37,7 @@ class Job:
         """Slices whose length follows the time that steps of this kind have taken."""
         at = 0
         while at < len(items):
-            chunk = items[at : at + self._sizes.setdefault(kind, _SMALLEST_CHUNK)]
+            chunk = items[at : at + self._sizes.setdefault(kind, _FIRST_CHUNK)]
             at += len(chunk)
             self._taken = kind, len(chunk)
             yield chunk
@@ -54,4 +55,4 @@ class Job:
             kind, count = self._taken
             size, fitting = self._sizes[kind], round(count * _STEP_S / spent)
             if count == size or spent > _STEP_S:
-                self._sizes[kind] = max(_SMALLEST_CHUNK, size // 4, min(fitting, 2 * size, _LARGEST_CHUNK))
+                self._sizes[kind] = max(_SMALLEST_CHUNK, size // 4, min(fitting, 4 * size, _LARGEST_CHUNK))

@@ -56,6 +56,12 @@ class ColumnReader:
             with setting(location, "to"):
                 check_unit(self.to)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether every finite number is taken as it is."""
+        converts = self.scale != 1 or self.unit or self.unit_path or self._own_unit
+        return not (converts or self._sentinels or self._range)
+
     def _fixed_conversion(self) -> Conversion:
         if self.to is None:
             if self.unit or self.unit_path:

@@ -13,6 +13,7 @@ from kalmq.engine.batch import RETAINED, Readings
 from kalmq.models.spec import FilterSpec
 from kalmq.payloads.codecs import parse_cbor, parse_json, parse_json_batch, parse_msgpack
 from kalmq.payloads.influx import parse_lines
+from kalmq.payloads.lone import read_lone
 from kalmq.payloads.messages import BadMessage, Messages, Publication, Reason, Rejection
 from kalmq.payloads.outputs import check_outputs
 from kalmq.payloads.routing import Audience, Route, Router
@@ -78,8 +79,10 @@ class Decoder:
         self._router.forget_unused()
 
     def decode(self, messages: Messages) -> Decoded:
-        decoded = Decoded()
         routes = self._router.routes(messages.topics)
+        if len(routes) == 1 and (lone := self._decode_lone(messages, routes[0])):
+            return lone
+        decoded = Decoded()
         received = np.array(messages.received, np.int64)
         in_order = self._parse_sparkplug(messages, routes, decoded)
         parts: dict[str, list[Part]] = {}
@@ -119,6 +122,18 @@ class Decoder:
         if refused:
             self._account(refused, messages, decoded)
         return decoded
+
+    def _decode_lone(self, messages: Messages, route: Route) -> Decoded | None:
+        if len(route.places) != 1 or route.audience.sparkplug or messages.retained[0]:
+            return None
+        (reader, fault), payload, limits = route.audience.members[0], messages.payloads[0], self._limits
+        if fault or not reader.is_plain or len(payload) > limits.payload_bytes:
+            return None
+        if payload.count(b"{") + payload.count(b"[") > limits.nesting:
+            return None
+        if (readings := read_lone(reader, route, payload, messages.received[0])) is None:
+            return None
+        return Decoded({reader.filter: readings}, {reader.filter: np.array([0], np.intp)})
 
     def _parse(self, kind: str, payloads: list[bytes]) -> list[Any]:
         """A value or a `BadMessage` for each payload."""

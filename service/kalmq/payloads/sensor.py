@@ -87,7 +87,7 @@ class SensorReader:
         config = self.config = sensor.config
         self.filter, self.name, self.index = spec.name, sensor.name, index
         self.location: Location = ("filters", spec.name, "sensors", sensor.name)
-        self._width = spec.width
+        self.width = spec.width
         self._limit = limits.readings_per_message
         self._latency = round(config.latency * 1e9)
         with setting(self.location, "topic"):
@@ -117,6 +117,13 @@ class SensorReader:
         """Everything that is read from a document."""
         self._roots = set().union(*(path.roots for path in self.paths)) - {WHOLE}
         self._takes_arrays = any(path.indexes for path in self.paths)
+        self.is_plain = (
+            config.format == "json"
+            and not (self.each or lookups or self._blanks or self._latency or self._row_columns)
+            and len(self.time_paths) < 2
+            and all(reader.is_plain for reader in self.columns.values())
+        )
+        """Whether a payload's numbers are a reading as they are."""
 
     def _set_up_time(self, options: TimeOptions) -> None:
         self._self_timed = self.config.format in SELF_TIMED and not options.field
@@ -262,7 +269,7 @@ class SensorReader:
         return rows if len(kept) == len(rows.documents) else rows.take(kept)
 
     def _values(self, documents: list[Document], faults: Faults) -> NDArray[np.float64]:
-        values = np.empty((len(documents), self._width))
+        values = np.empty((len(documents), self.width))
         values.fill(np.nan)
         dropped: Faults = {}
         for position, reader in self.columns.items():

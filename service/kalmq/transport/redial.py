@@ -32,7 +32,7 @@ class Redial:
         self._traffic = traffic
         self._throttle = throttle
         self._delay = _FIRST_DELAY_S
-        self._failures = 0
+        self._failures = self._hang_ups = 0
 
     @property
     def patience_s(self) -> float:
@@ -56,9 +56,14 @@ class Redial:
         ):
             self.version5 = False
             return
+        if may_step_down and connection.fault is None and isinstance(error, ConnectionError):
+            # Some brokers answer an MQTT 5 CONNECT by closing the socket, as does one that is stopping.
+            self._hang_ups += 1
+            self.version5 = self._hang_ups < 2
+            self.due = time.monotonic() + _FIRST_DELAY_S
+            return
         self._failures += 1
         self._fail(connection.fault or describe(error or TimeoutError(), self._config), "Cannot connect to")
-        # Some brokers answer an MQTT 5 CONNECT by closing the socket, as does, once, one that is stopping.
         if may_step_down and connection.fault is None and self._failures > 1:
             self.version5 = False
 
@@ -85,6 +90,6 @@ class Redial:
         self.problem = fault.text
         text = f"{verb} {self._config.address}: {fault.text}"
         self._throttle.log((verb, fault.reason), lambda: text, logging.ERROR)
-        self.version5 = self._first_choice
+        self.version5, self._hang_ups = self._first_choice, 0
         self.due = time.monotonic() + self._delay * random.uniform(0.75, 1.0)
         self._delay = min(2 * self._delay, _LONGEST_DELAY_S)

@@ -97,9 +97,13 @@ def run(
         }
 
 
+def passed(figures: dict[str, Any]) -> bool:
+    return figures["largest difference"] <= TOLERANCE and figures["ready"] and not figures["faults"]
+
+
 if __name__ == "__main__":
     results = {}
     for broker_name in sys.argv[1:] or BROKERS:
         with tempfile.TemporaryDirectory() as temporary:
             results[broker_name] = run(Path(temporary), broker_name)
-    conclude(results, all(result["largest difference"] <= TOLERANCE for result in results.values()))
+    conclude(results, all(map(passed, results.values())))

@@ -31,6 +31,8 @@ def bad_payload(rng: random.Random, good: bytes) -> bytes:
     wrong = rng.choice(
         ['"warm"', "true", "[]", "{}", "[1,2]", "NaN", "-Infinity", "1e999", '"0x1g"', "9" * 5000]
     )
+    # To an input, true is a switch that is on.
+    push = '"warm"' if wrong == "true" else wrong
     bad_time = rng.choice(['"yesterday"', '"2026-13-45T99:00:00Z"', "null", "[]", "1e300", "true", '""'])
     if rng.random() < 0.001:
         return b'{"ts": %f, "x": 1, "y": 1, "pad": "%s"}' % (stamp, b"x" * rng.choice([1_100_000, 5_000_000]))
@@ -42,7 +44,7 @@ def bad_payload(rng: random.Random, good: bytes) -> bytes:
             lambda: (
                 good.replace(b'"x"', b'"\xff\xfe"').replace(b'"y"', b'"\xc0"').replace(b'"push"', b'"\x80"')
             ),
-            lambda: f'{{"ts": {stamp}, "x": {wrong}, "y": {wrong}, "push": {wrong}}}'.encode(),
+            lambda: f'{{"ts": {stamp}, "x": {wrong}, "y": {wrong}, "push": {push}}}'.encode(),
             lambda: f'{{"ts": {bad_time}, "x": 1, "y": 1, "push": 1}}'.encode(),
             lambda: b"[" * (depth := rng.choice([40, 2000])) + good + b"]" * depth,
             lambda: b'{"a":' * 500,
