@@ -46,7 +46,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: kalmq is busy over 90% of the time, so a backlog may be growing in the broker.
-          runbook: See whether kalmq_delay_seconds rises. Give it more CPU, or spread it with kalmq cluster.
+          runbook: See whether kalmq_delay_seconds rises. Give it more CPU, or spread it over more shards with kalmq cluster.
 
       - alert: KalmqDroppingMessages
         expr: increase(kalmq_mqtt_dropped_total[15m]) > 0
