@@ -72,11 +72,13 @@ def load(c: Context, entry: int) -> None:
 
 @kernel
 def save(c: Context, entry: Entry) -> None:
-    n, checkpoint = c.w.n, checkpoint_of(c, address_of(entry))
+    n, P, checkpoint = c.w.n, c.w.P, checkpoint_of(c, address_of(entry))
     copy(c.state, checkpoint, c.shape.covariance_at)
     packed = after(checkpoint, c.shape.covariance_at)
     for i in range(n):
-        copy(after(c.w.P, i * n), packed, i + 1)
+        for j in range(i + 1):
+            # Mirrored, so that going on from here equals going on after `load`, to the last bit.
+            packed[j] = P[j * n + i] = P[i * n + j]
         packed = after(packed, i + 1)
 
 

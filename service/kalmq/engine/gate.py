@@ -26,7 +26,7 @@ _OBJECTION = 6.0
 """The rise in the accepted readings' summed NIS that refutes a trial."""
 _SEARCH_COST = 400
 _MOST_DEBT = 3 * _SEARCH_COST
-"""Past this, trials are hasty. Otherwise a mistuned nonlinear filter would spend its time searching."""
+"""Past this, trials are few and hasty. Otherwise a mistuned nonlinear filter would spend its time searching."""
 _OVERDUE = 2.5
 """Intervals after which a sensor no longer counts as reporting."""
 _WORTH_WAITING_S = 60.0
@@ -109,8 +109,9 @@ def _hold_trial(c: Context, entry: Entry) -> None:
     save(c, entry)
     survey(c, entry, int(carry.dispute), DISPUTES)
     witness = _witness(c, entry, entry_at(span.first).time)
-    agreed = witness != _AWAITED and _find_agreement(c)
-    if witness != _AWAITED and span.searched and not span.hasty:
+    held = witness != _AWAITED and (carry.debt <= _MOST_DEBT or _is_unbroken(c, entry))
+    agreed = held and _find_agreement(c)
+    if held and span.searched and not span.hasty:
         carry.debt += _SEARCH_COST
     if agreed and span.objection <= _OBJECTION:
         _recover(c, entry)
@@ -122,6 +123,17 @@ def _hold_trial(c: Context, entry: Entry) -> None:
         end_dispute(c)
     else:
         drop_oldest(c, entry, span.objector if agreed else 0)
+
+
+@kernel
+def _is_unbroken(c: Context, last: Entry) -> bool:
+    """Whether the disputers had at most one reading accepted, unlike sensors that are merely noisy."""
+    entry, accepted = last, 0
+    while address_of(entry) != c.span.first:
+        disputer = carry_of(c.state).disputers & _bit(entry.sensor) != 0
+        accepted += disputer and entry.freedom > 0 and entry.outcome == Outcome.FUSED.value
+        entry = entry_at(entry.earlier)
+    return accepted <= 1
 
 
 @kernel

@@ -19,6 +19,8 @@ from kalmq.estimators.randomness import normal
 _STARTS = 11
 _STEPS = 40
 _HASTY_STEPS = 6
+_BUDGET = 20_000
+"""Steps of prediction for one search."""
 _HUBER = 2.0
 _NO_VALUE = 1e12
 """The cost of a reading for which the model has no value."""
@@ -123,7 +125,7 @@ def _descend(c: Context, end: Floats) -> float:
         cholesky(s.normal, s.product, n)
         copy(s.kept_gradient, s.trial, n)
         solve(s.product, s.trial, n)
-        if not dot(s.trial, s.kept_gradient, n) > 1e-6:
+        if not dot(s.trial, s.kept_gradient, n) > 1e-6 or c.w.spent > _BUDGET:
             break
         add_scaled(s.trial, 1.0, s.theta, n)
     return cost
@@ -163,7 +165,7 @@ def _search(c: Context) -> None:
                 s.basis[i * n + j] = s.basis[j * n + i] = 0.0
             s.basis[i * n + i] = 1.0 if has(c.span.unknown, i) else 0.0
     fill(s.best, 0.0, n)
-    s.winner, s.reach = 0, 0.0
+    s.winner, s.reach, w.spent = 0, 0.0, 0
     s.starts = _STARTS if (c.span.curved or c.angles) and not c.span.hasty else 1
     for start in range(s.starts):
         _scatter(c, start)
@@ -171,6 +173,9 @@ def _search(c: Context) -> None:
         if start == 0 or s.costs[start] < s.costs[s.winner] - _MARGIN:
             s.winner = start
             copy(s.theta, s.best, n)
+        if w.spent > _BUDGET:
+            s.starts = start + 1
+            break
     _misfit(c, s.best)
     _place(c, s.best)
     for i in range(n):

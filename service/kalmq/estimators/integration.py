@@ -11,6 +11,8 @@ from kalmq.estimators.work import DYNAMICS, Work, evaluate
 _TOLERANCE = 1e-8
 _IN_ONE_STEP = 50.0
 """A step over the whole gap may err this much more, since no errors add up."""
+_SPARE_STEPS, _STEPS_A_SECOND, _SHORTEST_STEP = 50, 2000, 1e-8
+"""So that one absurd input, such as a turn rate of 10⁹, does not make every later reading dear."""
 
 _WEIGHTS = np.array(
     [
@@ -93,7 +95,8 @@ def integrate(w: Work, x: Floats, P: Floats, seconds: float, track: bool, attemp
     copy(w.F, after(y, n + n * n), size - n - n * n)
     _slope(w, y, slopes, track)
     left = h = seconds
-    for _ in range(attempts):
+    for _ in range(int(min(attempts, _SPARE_STEPS + seconds * _STEPS_A_SECOND))):
+        w.spent += 1
         # Written out, so that each stage is compiled with its own weights.
         _stage(0, y, slopes, size, h, trial)
         _slope(w, trial, after(slopes, size), track)
@@ -115,6 +118,8 @@ def integrate(w: Work, x: Floats, P: Floats, seconds: float, track: bool, attemp
                 break
             copy(after(slopes, 6 * size), slopes, size)
         h = min(left, h * min(5.0, max(0.1, 0.9 * error**-0.2)))
+        if h < min(_SHORTEST_STEP, 1e-6 * left):
+            break
     copy(y, x, n)
     copy(after(y, n), P, n * n)
     copy(after(y, n + n * n), w.F, size - n - n * n)

@@ -11,6 +11,7 @@ FULL_EFFORT = 5000
 LIGHT_EFFORT = 300
 """The same for one of many: a sigma point, a particle, a trial start."""
 
+_LEAP_COST = 5
 _PIECES = 8
 """What the steps leave of a gap is crossed in this many linearised pieces."""
 
@@ -19,6 +20,7 @@ _PIECES = 8
 def _leap(w: Work, x: Floats, P: Floats, seconds: float, track: bool) -> None:
     """Follow the tangent. A state for which it proves false, as on a circle, only gains its variance."""
     n, before = w.n, w.for_integration
+    w.spent += _LEAP_COST
     shift, there = after(before, n), after(before, 2 * n)
     copy(x, before, n)
     advance_continuous(w, x, P, seconds, track)
@@ -42,11 +44,12 @@ def predict(w: Work, x: Floats, P: Floats, elapsed: float, track: bool, effort: 
         identity(w.F, w.n)
     if elapsed <= 0.0:
         return
+    w.spent += 1
     if w.discrete:
         steps = int(elapsed)
         for _ in range(0 if w.linear else min(steps, effort)):
             advance_discrete(w, x, P, 1, track)
-            steps -= 1
+            steps, w.spent = steps - 1, w.spent + 1
         if steps:
             advance_discrete(w, x, P, steps, track)
     elif w.linear:

@@ -121,6 +121,9 @@ class Work(ctypes.Structure):
     cross: Floats
     """The covariance of the state before with the state after."""
 
+    spent: int
+    """Counts the steps of all predictions, for callers that keep to a budget."""
+
     # Scratch. Each module keeps to its own.
     dynamics: Floats
     evaluated: Floats

@@ -1,4 +1,4 @@
-"""The sensors and the consumer: a bare MQTT 5 socket, so that the cores go to the contestant and the broker."""
+"""The sensors and the consumer: a bare MQTT 5 socket, which leaves the cores to contestant and broker."""
 
 import socket
 import struct
