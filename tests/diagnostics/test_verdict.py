@@ -210,3 +210,16 @@ def test_sensors_that_lean_the_same_way_show_a_lag_and_opposite_ways_a_bias():
     verdicts = judge(evidence, SPEC, NOW)
 
     assert verdicts.verdict.tolist() == [[Verdict.CORRELATED] * 2, [Verdict.BIASED] * 2]
+
+
+def test_inputs_alone_do_not_end_a_devices_warm_up():
+    text = (
+        ROOMS.text()
+        .replace("measures: temperature, std: 0.2", "sets: u")
+        .replace("{noise", "{rate: u, noise")
+    )
+
+    verdicts = judge(evidence_of(noise(1, 20)), spec_of(text), NOW)
+
+    assert verdicts.verdict.tolist() == [[Verdict.WARMING_UP, Verdict.OK]]
+    assert verdicts.device_verdict.tolist() == [Verdict.WARMING_UP]

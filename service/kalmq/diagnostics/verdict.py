@@ -60,6 +60,8 @@ class Verdicts:
     """The index, in the sensor's `measured`, of the field that shows the verdict most."""
     quiet: NDArray[np.float64]
     """Seconds since the sensor's last reading."""
+    measures: NDArray[np.bool_]
+    """Shape (sensors,). False for a sensor that only sets inputs."""
 
     @property
     def device_score(self) -> NDArray[np.float64]:
@@ -68,9 +70,10 @@ class Verdicts:
 
     @property
     def device_verdict(self) -> NDArray[np.uint8]:
-        """Per device, its worst fault; else `ok` if any sensor is; else `warming_up`."""
+        """Per device, its worst fault; else `ok` if any sensor that measures is; else `warming_up`."""
         worst = np.take_along_axis(self.verdict, self.score.argmax(axis=1)[:, None], axis=1)[:, 0]
-        return np.where(self.device_score >= 1, worst, self.verdict.min(axis=1))
+        tested = self.verdict[:, self.measures] if self.measures.any() else self.verdict
+        return np.where(self.device_score >= 1, worst, tested.min(axis=1))
 
 
 def judge(
@@ -156,7 +159,7 @@ def _decide(
     effects = (verdict == Verdict.OVERCONFIDENT) | (verdict == Verdict.CORRELATED)
     ceiling = np.where(biased.any(axis=1), (score * biased).max(axis=1, initial=0), np.inf)[:, None]
     score = np.where(effects, np.minimum(score, (1 + ceiling) / 2), score)
-    return Verdicts(verdict, heard, score, field, np.where(heard, np.maximum(quiet, 0), np.nan))
+    return Verdicts(verdict, heard, score, field, np.where(heard, np.maximum(quiet, 0), np.nan), measures)
 
 
 def _statistical(

@@ -110,7 +110,8 @@ def _compare_peers(sigmas: Array, present: Mask, spec: FilterSpec) -> tuple[Mask
                 groups.setdefault(measures, []).append((index, column))
     shared, opposed = np.zeros(sigmas.shape, bool), np.zeros(sigmas.shape, bool)
     for group in groups.values():
-        at = (slice(None), *map(list, zip(*group, strict=True)))
+        sensors, columns = np.array(group).T
+        at = (slice(None), sensors, columns)
         own, heard = sigmas[at], present[at]
         above, below = (
             (own > _LEANING).sum(axis=1, keepdims=True),

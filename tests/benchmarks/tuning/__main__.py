@@ -28,9 +28,11 @@ def header(*cells: str) -> None:
 
 def confusion(options: argparse.Namespace) -> Iterator[bool]:
     labels = [label for label in LABELS if label != "warming_up"]
+    # A nonlinear filter that rejects many readings is slow.
+    sizes = [(fleet, options.devices // (5 if name == "rovers" else 1)) for name, fleet in FLEETS.items()]
     header("Planted", "Judged", *labels, "Fitting, worst fleet")
     for name, case in verdicts.CASES.items():
-        recordings = [(fleet, verdicts.record(fleet, case, options.devices)) for fleet in FLEETS.values()]
+        recordings = [(fleet, verdicts.record(fleet, case, size)) for fleet, size in sizes]
         for whole in (False, True):
             counts = [verdicts.count_verdicts(fleet, case, *own, whole=whole) for fleet, own in recordings]
             total, share = sum(counts, Counter()), min(verdicts.fitting_share(case, own) for own in counts)
@@ -80,7 +82,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("part", nargs="?", choices=PARTS, help="by default all that can run")
     parser.add_argument("--data", type=Path, help="the folder of public recordings")
-    parser.add_argument("--devices", type=int, default=200, help="in each fleet of the verdicts")
+    parser.add_argument("--devices", type=int, default=200, help="in each linear fleet of the verdicts")
     options = parser.parse_args()
     if options.part == "uwb" and not options.data:
         parser.error("uwb needs --data")

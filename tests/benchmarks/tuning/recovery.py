@@ -11,7 +11,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from typer.testing import CliRunner
 
+from kalmq.cli.main import app
 from kalmq.engine.batch import Readings
 from kalmq.offline.tune.fit import Tuner
 from tests.benchmarks.accuracy import recordings
@@ -84,6 +86,9 @@ def tuned_error(data: Path, run: str, process: float, sensor: float) -> float:
         config.write_text(re.sub(r"\b(noise|heading_noise|std): ([\d.]+)", scale, usual))
         lines = (json.dumps({"topic": message.topic, "payload": message.payload}) for message in messages)
         recording.write_text("\n".join(lines) + "\n")
-        kalmq("tune", config, recording, "-o", config)
-        estimates = [json.loads(line) for line in kalmq("replay", config, recording)[0].splitlines()]
+        for command in (["tune", config, recording, "-o", config], ["replay", config, recording]):
+            result = CliRunner().invoke(app, list(map(str, command)), catch_exceptions=False)
+            if result.exit_code:
+                raise RuntimeError(result.output)
+    estimates = [json.loads(line) for line in result.stdout.splitlines()]
     return rmse(errors(estimates, truth)) if len(estimates) >= LEAST_COVERAGE * len(messages) else np.inf
