@@ -246,3 +246,22 @@ def test_errors_are_as_large_as_stated(name):
 def test_process_noise_that_is_off_by_a_root_of_two_would_show(noise, low, high):
     errors = settled_errors("constant_velocity", lambda text: text.replace("noise: 0.5", f"noise: {noise}"))
     assert low < errors.nees() < high
+
+
+@pytest.mark.parametrize("parked", [0, 5])
+def test_positions_and_odometry_find_any_heading_without_a_compass(parked):
+    config = """\
+filters:
+  robots:
+    model: {use: unicycle, noise: 0.02, heading_noise: 0.02}
+    sensors:
+      wheels: {topic: "{device}/wheels", time: ts, use: odometry}
+      position: {topic: "{device}/position", time: ts, use: direct, std: 0.5}
+"""
+    fleet = Fleet(100)
+    fleet.start(x=fleet.normal(10), y=fleet.normal(10), heading=fleet.uniform(-np.pi, np.pi))
+    for speed in [0] * parked + [1] * 10:
+        fleet.send("{}/wheels", speed=speed, turn_rate=0)
+        fleet.advance(1, lambda state, v=speed: driving(state["heading"], v, 0), x=0.02, y=0.02, heading=0.02)
+        send_position(fleet, "{}/position", 0.5)
+    assert fleet.fuse(config).since(parked + 3).nees() == pytest.approx(1, abs=0.25)

@@ -50,12 +50,12 @@ def travel(fleet, seconds, rates=lambda _: {}, slip=0.0, **noise):
         fleet.start(v_north=velocity.real, v_east=velocity.imag)
 
 
-def fix(fleet, std, velocity=None, speed_std=0.5):
+def fix(fleet, std, velocity=None):
     """What a receiver reports. The velocity is north + i east, so that its angle is the course."""
     lat, lon = displaced(fleet["lat"], fleet["lon"], fleet.normal(std), fleet.normal(std))
     if velocity is None:
         return {"lat": lat, "lon": lon, "accuracy": std}
-    felt = velocity + fleet.normal(speed_std) + 1j * fleet.normal(speed_std)
+    felt = velocity + fleet.normal(0.5) + 1j * fleet.normal(0.5)
     return {
         "lat": lat,
         "lon": lon,
@@ -129,10 +129,10 @@ def test_a_vehicle_with_odometry_is_as_uncertain_as_stated_also_in_a_tunnel():
         def rates(state, gyro=gyro, speed=speed):
             return steering(state["course"], speed, gyro - state["turn_bias"])
 
-        travel(fleet, 0.5, rates, slip=0.1, course=np.degrees(0.002), turn_bias=1e-5)
+        travel(fleet, 0.5, rates, slip=0.3, course=np.degrees(0.005), turn_bias=1e-5)
         if not 15 <= second < 25:
-            fleet.send("vehicles/{}/gps", **fix(fleet, 3, along(fleet["course"], speed), 0.2))
-        travel(fleet, 0.5, rates, slip=0.1, course=np.degrees(0.002), turn_bias=1e-5)
+            fleet.send("vehicles/{}/gps", **fix(fleet, 3, along(fleet["course"], speed)))
+        travel(fleet, 0.5, rates, slip=0.3, course=np.degrees(0.005), turn_bias=1e-5)
     assert_consistent(fleet, "unicycle")
 
 
@@ -154,7 +154,7 @@ def test_the_fused_track_beats_its_fixes_on_every_stretch_of_2000_km(model):
         if model == "unicycle":
             if not step:
                 fleet.send("vehicles/{}/motion", speed=speed, turn_rate=0)
-            fleet.send("vehicles/{}/gps", **fix(fleet, std, velocity, 0.2))
+            fleet.send("vehicles/{}/gps", **fix(fleet, std, velocity))
         else:
             fleet.send(TOPIC, **fix(fleet, std, velocity))
     errors = fleet.fuse(CONFIGS[model])

@@ -10,8 +10,8 @@ filters:
     model:
       use: unicycle           # estimates lat, lon and course
       geographic: true
-      noise: 0.1              # how far the position slips in a second, in metres
-      heading_noise: 0.002    # the same for the course, in radians
+      noise: 0.3              # how far the position slips in a second, in metres
+      heading_noise: 0.005    # the same for the course, in radians
       speed_scale_std: 0.02   # estimates speed_scale: tyres are rarely the size that they should be
       turn_bias_std: 0.005    # estimates turn_bias, the gyroscope's offset in rad/s
     sensors:
@@ -26,4 +26,4 @@ filters:
         std: 3                # metres
         speed: speed          # m/s
         course: course        # degrees from north
-        speed_std: 0.2
+        speed_std: 0.5
