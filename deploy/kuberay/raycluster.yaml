@@ -31,7 +31,7 @@ spec:
               - >-
                 ray start --head --port=6379 --num-cpus=0 --object-store-memory=268435456
                 --include-dashboard=false --disable-usage-stats
-                && exec kalmq cluster /etc/kalmq/kalmq.yaml --address auto --shards 4
+                && exec kalmq cluster /etc/kalmq/kalmq.yaml --address auto --shards 4 --reserve-cores
             envFrom:
               - secretRef: {name: kalmq}
             env: &environment

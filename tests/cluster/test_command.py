@@ -11,7 +11,8 @@ import pytest
 from tests.cluster.traffic import CONFIG, DEVICES
 from tests.support.carts import fix
 from tests.support.clients import Listener, publish
-from tests.support.daemon import DaemonProcess
+from tests.support.cluster import RayNodes
+from tests.support.daemon import COMPILE_TIMEOUT_S, DaemonProcess
 from tests.support.needs import wait_until
 
 pytestmark = pytest.mark.ray
@@ -139,3 +140,15 @@ def test_a_wrong_token_ends_with_advice(make_cluster, nodes):
     cluster.settings["RAY_AUTH_TOKEN"] = "not-the-one"
     assert cluster.start(wait=False).process.wait(180) == 1
     assert "Cannot join Ray at" in cluster.log() and "Traceback" not in cluster.log()
+
+
+def test_with_reserved_cores_the_first_node_does_not_get_every_actor(make_cluster, hosts, scratch, postgres):
+    nodes = RayNodes(*hosts, scratch)
+    nodes.start_head()
+    cluster = make_cluster(CONFIG | {"store": postgres.new_database()}, nodes, shards=1)
+    cluster.options["reserve-cores"] = True
+    cluster.start(wait=False)
+    wait_until(lambda: cluster.actors() and b"free CPU" in cluster.get("/readyz")[1], 120, "the first actor")
+    nodes.start_worker()
+    cluster.wait_ready(COMPILE_TIMEOUT_S)
+    assert {node for node, _ in cluster.actors().values()} == {host.address for host in hosts}

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from kalmq.cluster.coordinator import Coordinator
-from kalmq.cluster.plan import Seat, for_actors, partitions_of, seats, why_one_ingress
+from kalmq.cluster.plan import Seat, Wishes, for_actors, partitions_of, seats, why_one_ingress
 from kalmq.config.errors import ConfigError
 from kalmq.config.loader import validate_config
 from tests.support.carts import carts
@@ -44,4 +44,4 @@ def test_actors_get_absolute_paths_and_not_the_http_token():
 
 def test_a_store_in_memory_is_refused():
     with pytest.raises(ConfigError, match="share their store"):
-        Coordinator(validate_config(carts(store="memory")), 2, 1, None)
+        Coordinator(validate_config(carts(store="memory")), Wishes(2, 1))

@@ -76,7 +76,9 @@ class ClusterProcess(DaemonProcess):
 
     def start(self, *, wait: bool = True) -> Self:
         command = [sys.executable, "-m", "kalmq", "cluster", str(self.config_path)]
-        command += [f"--{key}={value}" for key, value in self.options.items()]
+        command += [
+            f"--{key}" if value is True else f"--{key}={value}" for key, value in self.options.items()
+        ]
         environment = sealed_environment(self._scratch) | self.settings
         with (self.directory / "kalmq.log").open("ab") as log:
             self.process = subprocess.Popen(

@@ -33,6 +33,9 @@ def cluster(
             min=1, max=256, metavar="N", help="Processes that receive. By default one for two shards."
         ),
     ] = None,
+    reserve_cores: Annotated[
+        bool, typer.Option("--reserve-cores", help="Have each process wait for a free CPU of its own in Ray.")
+    ] = False,
 ) -> None:
     """Like run, but spread over processes or machines by Ray."""
     from kalmq.daemon.process import serve
@@ -44,7 +47,10 @@ def cluster(
 
     def make(settings: "Config") -> "Service":
         from kalmq.cluster.coordinator import Coordinator
+        from kalmq.cluster.plan import Wishes
 
-        return Coordinator(settings, shards, ingresses or (shards + 1) // 2, address or None)
+        return Coordinator(
+            settings, Wishes(shards, ingresses or (shards + 1) // 2, address or None, reserve_cores)
+        )
 
     raise typer.Exit(serve(config, make))

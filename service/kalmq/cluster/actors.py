@@ -19,9 +19,8 @@ T = TypeVar("T")
 Handle = Any
 """Ray's handle of an actor."""
 
-_CPUS = 0.01
-"""Enough to stay off a head node that offers none. A whole core each would leave a lost node's actors
-nowhere to go."""
+_TOKEN_CPUS = 0.01
+"""Fits on any node, but keeps an actor off a head that offers no CPU."""
 _QUESTIONS = 4
 
 
@@ -86,12 +85,12 @@ class IngressActor(_Actor):
         return Ingress(config, seat, len(shards), send)
 
 
-def launch(kind: type[_Actor], *, callers: int = 1, here: bool = False) -> Handle:
+def launch(kind: type[_Actor], *, callers: int, here: bool, reserve_core: bool) -> Handle:
     """With `here`, it stays on this node. It lives as long as this process at most."""
     node = ray.get_runtime_context().get_node_id()
     remote = ray.remote(concurrency_groups={"poll": 1, "ask": _QUESTIONS})(kind)  # type: ignore[call-overload]
     options = remote.options(
-        num_cpus=0 if here else _CPUS,
+        num_cpus=1 if reserve_core else 0 if here else _TOKEN_CPUS,
         scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False) if here else "SPREAD",
         max_restarts=-1,
         max_task_retries=-1,

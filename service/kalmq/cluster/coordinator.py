@@ -12,7 +12,7 @@ from collections.abc import Callable
 from importlib.metadata import version
 from typing import TYPE_CHECKING, TypeVar
 
-from kalmq.cluster.plan import INGRESSES_NOTE, coordinator_mqtt, seats, why_one_ingress
+from kalmq.cluster.plan import INGRESSES_NOTE, Wishes, coordinator_mqtt, seats, why_one_ingress
 from kalmq.cluster.runtime import ray_runtime
 from kalmq.cluster.totals import Totals
 from kalmq.config.errors import ConfigError
@@ -43,7 +43,7 @@ log = logging.getLogger(__name__)
 class Coordinator:
     """`run` blocks the main thread. Everything else may be called from any thread or a signal handler."""
 
-    def __init__(self, config: Config, shards: int, ingresses: int, address: str | None) -> None:
+    def __init__(self, config: Config, wishes: Wishes) -> None:
         """Check the configuration, and take the store and the ports. Raises `ConfigError` or `OSError`."""
         if config.store == "memory":
             text = "a cluster's actors share their store. Use PostgreSQL, or on one machine SQLite."
@@ -51,7 +51,7 @@ class Coordinator:
         token = Setup(config).token
         self.running = False
         self._config = self._first = config
-        self._shards, self._ingresses, self._address = shards, ingresses, address
+        self._wishes = wishes
         self._crew: Crew | None = None
         self._phase: str | None = "Starting."
         self._last_turn: float | None = None
@@ -81,7 +81,7 @@ class Coordinator:
         log.info("kalmq %s. Metrics, health and the live page are on %s.", version("kalmq"), self._web.url)
         if not self._web.private and self._web.token is None:
             log.warning("The page and /api are closed: beyond loopback they need http.token.")
-        with self._resources, ray_runtime(self._address):
+        with self._resources, ray_runtime(self._wishes.address):
             self.running = True
             try:
                 while not self._stopping:
@@ -169,11 +169,11 @@ class Coordinator:
     def _muster(self) -> None:
         from kalmq.cluster.crew import Crew
 
-        config = self._config
-        reason = why_one_ingress(config, self._link.can_share) if self._ingresses > 1 else None
+        config, wishes = self._config, self._wishes
+        reason = why_one_ingress(config, self._link.can_share) if wishes.ingresses > 1 else None
         try:
             earlier = self._store.note(INGRESSES_NOTE, [])
-            places = seats(config.mqtt.client_id, 1 if reason else self._ingresses, earlier)
+            places = seats(config.mqtt.client_id, 1 if reason else wishes.ingresses, earlier)
             self._store.write_notes({INGRESSES_NOTE: [seat.client_id for seat in places]})
         except StoreUnavailable as error:
             self._store_problem = f"Store {error}"
@@ -181,10 +181,10 @@ class Coordinator:
         if reason:
             log.warning("One ingress takes all the input, since %s.", reason)
         here = not is_networked(config.store) or config.mqtt.address.scheme == "embedded"
-        if here and self._address:
+        if here and wishes.address:
             log.warning("All actors stay on this node. Others cannot reach SQLite or the embedded broker.")
         self._seated = None
-        self._crew, self._phase = Crew(config, self._shards, places, self._link.wake, here=here), None
+        self._crew, self._phase = Crew(config, wishes, places, self._link.wake, here=here), None
 
     def _disband(self, phase: str) -> None:
         """The ingresses stop first, since they need the shards to finish what they hold."""

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TypeVar
 
 import ray
@@ -15,7 +16,7 @@ from ray.exceptions import RayActorError, RayError
 
 from kalmq.cluster.actors import Handle, IngressActor, ShardActor, launch
 from kalmq.cluster.pacing import Progress, limit_from
-from kalmq.cluster.plan import Seat, for_actors, shard_of
+from kalmq.cluster.plan import Seat, Wishes, for_actors, shard_of
 from kalmq.cluster.worker import ANSWER_S, Answer, Measured, Orders, State
 from kalmq.config.schema import Config
 from kalmq.daemon.fleet import Status
@@ -58,20 +59,21 @@ class Crew:
     """`ask`, `measure` and `status` may be called from any thread."""
 
     def __init__(
-        self, config: Config, shards: int, seats: list[Seat], wake: Callable[[], None], *, here: bool
+        self, config: Config, wishes: Wishes, seats: list[Seat], wake: Callable[[], None], *, here: bool
     ) -> None:
         self.restarts: Counter[str] = Counter()
         self._wake = wake
         self._listening_since_ns: int | None = None
-        config = for_actors(config)
-        handles = [launch(ShardActor, callers=len(seats), here=here) for _ in range(shards)]
+        config, shards = for_actors(config), wishes.shards
+        start = partial(launch, here=here, reserve_core=wishes.reserve_cores)
+        handles = [start(ShardActor, callers=len(seats)) for _ in range(shards)]
         self.shards = [
             Member("shard", f"shard {index}", handle, (config, index, shards))
             for index, handle in enumerate(handles)
         ]
         self.ingresses = [
             Member(
-                "ingress", f"ingress {index}", launch(IngressActor, here=here), (config, seat, handles), seat
+                "ingress", f"ingress {index}", start(IngressActor, callers=0), (config, seat, handles), seat
             )
             for index, seat in enumerate(seats)
         ]
@@ -117,7 +119,11 @@ class Crew:
         for member in self.members:
             found = member.state.problems
             if member.silent:
-                found = ("It does not answer." if member.life else "It has not started yet.",)
+                found = (
+                    "It does not answer."
+                    if member.life
+                    else "It has not started. Does a node have a free CPU?",
+                )
             elif member.state.stalled_s > STALLED_AFTER_S:
                 alive, found = False, (f"Its loop has not turned for {member.state.stalled_s:.0f} s.",)
             problems += [f"{member.name}: {problem}" for problem in found]

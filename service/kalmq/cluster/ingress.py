@@ -19,10 +19,10 @@ from kalmq.store.errors import StoreUnavailable
 from kalmq.store.opening import open_store
 from kalmq.transport.link import Link
 
-_GATHER_S = 0.005
-"""For each shard. A call costs as much as dozens of readings, so a steady stream is gathered for a moment."""
-_LULL_S = 0.002
-"""Gathering ends when nothing comes for this long: the broker may be waiting for acknowledgements."""
+_GATHER_S = 0.025
+_GATHER_PER_SHARD_S = 0.004
+"""A call costs as much as dozens of readings, so a steady stream is gathered for the longer of these."""
+_NAP_S = 0.002
 _IDLE_S = 0.1
 _DRAIN_S = 3.0
 _EMPTY_AFTER_S = 5.0
@@ -40,7 +40,9 @@ class Ingress(Worker):
         self._committed: deque[Ticket] = deque()
         self._latency = Histogram(TIME_BUCKETS)
         self._note = f"subscriptions/{seat.client_id}"
-        self._gather_s = _GATHER_S * shards
+        self._gather_s = max(_GATHER_S, _GATHER_PER_SHARD_S * shards)
+        self._most_unacknowledged = 0
+        self._gathering = False
         self._batches = min(2 * shards, MOST_MESSAGES // BATCH_MESSAGES // 2)
         """How many of the single daemon's batches make one here."""
         self._window = min(config.mqtt.receive_maximum, config.limits.queue_messages // 2, MOST_MESSAGES)
@@ -68,6 +70,11 @@ class Ingress(Worker):
 
     def turn(self) -> None:
         link, dispatcher = self.link, self._dispatcher
+        before = len(link.inbox)
+        if self._gathering:
+            # Waking for each packet would cost more than it does to decode it.
+            time.sleep(_NAP_S)
+            link.waited_s += _NAP_S
         link.turn(0.0 if self._may_take() else _IDLE_S)
         self._follow_orders()
         self._committed += dispatcher.collect()
@@ -79,8 +86,9 @@ class Ingress(Worker):
             except StoreUnavailable as error:
                 self._retry_at = time.monotonic() + STORE_RETRY_S
                 self.store_failed(error)
-        if self._may_take():
-            self._gather()
+        self._gathering = self._may_take()
+        if self._gathering and self._has_gathered(len(link.inbox) > before):
+            self._gathering, self._last_taken = False, time.monotonic()
             batch = link.inbox.take(self._batches * BATCH_MESSAGES, self._batches * BATCH_BYTES)
             decoded = self._intake.decode(batch.messages)
             dispatcher.add(batch, decoded, self._intake.notes(decoded))
@@ -131,16 +139,17 @@ class Ingress(Worker):
             return False
         return dispatcher.has_idle_shard or len(inbox) >= self._batches * BATCH_MESSAGES
 
-    def _gather(self) -> None:
-        inbox, before = self.link.inbox, 0
-        while before < len(inbox) < self._batches * BATCH_MESSAGES:
-            if time.monotonic() >= self._last_taken + self._gather_s:
-                break
-            before = len(inbox)
-            time.sleep(_LULL_S)
-            self.link.waited_s += _LULL_S
-            self.link.turn(0.0)
-        self._last_taken = time.monotonic()
+    def _has_gathered(self, grew: bool) -> bool:
+        """A lone message does not wait. Nor does a batch that may have filled the broker's window, whose size
+        only shows in the most that it has ever left unacknowledged."""
+        waiting = len(self.link.inbox)
+        unacknowledged = waiting + self._dispatcher.messages
+        self._most_unacknowledged = max(self._most_unacknowledged, unacknowledged)
+        return (
+            time.monotonic() >= self._last_taken + self._gather_s
+            or waiting >= self._batches * BATCH_MESSAGES
+            or (unacknowledged == self._most_unacknowledged and not grew)
+        )
 
     def _acknowledge(self) -> None:
         while self._committed:

@@ -16,6 +16,16 @@ _LEAST_LATENESS_S = 5.0
 
 
 @dataclass(frozen=True)
+class Wishes:
+    """The command's options."""
+
+    shards: int
+    ingresses: int
+    address: str | None = None
+    reserve_cores: bool = False
+
+
+@dataclass(frozen=True)
 class Seat:
     """One ingress's place at the broker."""
 
