@@ -1,9 +1,16 @@
 """`kalmq demo`, run as a newcomer would."""
 
+import json
 import re
 import signal
 import socket
 
+from typer.testing import CliRunner
+
+from kalmq.cli.main import app
+from kalmq.daemon.demo import scenario
+from kalmq.models.resolve import resolve
+from kalmq.offline.simulate.traffic import Traffic
 from tests.support.clients import Listener
 from tests.support.demo import DemoProcess
 
@@ -21,6 +28,27 @@ def test_demo_moves_off_taken_ports_beats_its_gps_and_leaves_nothing_behind(tmp_
     assert len(rows) == 2, demo.output()
     assert all(float(fused) < 0.6 * float(raw) for raw, fused in rows)
     assert [path.name for path in tmp_path.iterdir()] == ["demo.txt"]
+
+
+def test_verdicts_find_the_planted_faults_and_blame_no_healthy_rover(tmp_path):
+    spec = resolve(scenario.configuration("embedded", 0))[scenario.FILTER]
+    pieces = Traffic([(spec, scenario.plan(8, seed=0))]).instalments(30)
+    recording, report = tmp_path / "demo.jsonl", tmp_path / "report.json"
+    recording.write_bytes(b"".join(sent.line() for piece in pieces for sent in piece))
+    arguments = ["replay", scenario.CONFIG_FILE, recording, "--report", report]
+    CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    sensors = json.loads(report.read_text())["sensors"]
+    faults = {
+        (each["device"], each["sensor"], each["verdict"]) for each in sensors if each["verdict"] != "ok"
+    }
+    planted = {
+        ("rover-3", "gps", "overconfident"),
+        ("rover-4", "gps", "biased"),
+        ("rover-5", "gps", "stuck"),
+        ("rover-6", "beacon", "silent"),
+    }
+    assert planted <= faults
+    assert {fault[0] for fault in faults} == {fault[0] for fault in planted}
 
 
 def test_ctrl_c_ends_the_demo_with_its_table(tmp_path):
