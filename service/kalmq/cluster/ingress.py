@@ -19,10 +19,12 @@ from kalmq.store.errors import StoreUnavailable
 from kalmq.store.opening import open_store
 from kalmq.transport.link import Link
 
-_GATHER_S = 0.025
+_GATHER_S = 0.05
 _GATHER_PER_SHARD_S = 0.004
-"""A call costs as much as dozens of readings, so a steady stream is gathered for the longer of these."""
-_NAP_S = 0.002
+"""A call costs as much as a hundred readings, so a steady stream is gathered for the longer of these."""
+_LONGEST_NAP_S = 0.01
+_NAP_PER_MESSAGE_S = 50e-6
+"""Of the broker's window, so that a small one is not left waiting."""
 _IDLE_S = 0.1
 _DRAIN_S = 3.0
 _EMPTY_AFTER_S = 5.0
@@ -73,8 +75,9 @@ class Ingress(Worker):
         before = len(link.inbox)
         if self._gathering:
             # Waking for each packet would cost more than it does to decode it.
-            time.sleep(_NAP_S)
-            link.waited_s += _NAP_S
+            nap_s = min(_NAP_PER_MESSAGE_S * self._most_unacknowledged, _LONGEST_NAP_S)
+            time.sleep(nap_s)
+            link.waited_s += nap_s
         link.turn(0.0 if self._may_take() else _IDLE_S)
         self._follow_orders()
         self._committed += dispatcher.collect()
