@@ -111,3 +111,20 @@ def test_adaptation_finds_the_noise_within_its_bounds(true_std, expected):
     values = np.random.default_rng(25).normal(0, true_std, 3000)
     details = fuse(spec, [(i, "s", {"z": z}) for i, z in enumerate(values)], details=True).details
     assert np.exp(details.log_determinant[-1000:] / 2).mean() == pytest.approx(expected, rel=0.07)
+
+
+@pytest.mark.parametrize(
+    ("value", "anchor", "stuck"),
+    [
+        (lambda i: i % 3, lambda i: i % 3, True),
+        (lambda i: 1, lambda i: i, True),
+        (lambda i: i % 2, lambda i: i % 3, False),
+        (lambda i: i % 2, lambda i: i, False),
+    ],
+    ids=["each anchor frozen", "frozen while the anchor moves", "two values", "two values, moving anchor"],
+)
+def test_frozen_values_are_found_among_anchors_taken_in_turn(value, anchor, stuck):
+    spec = make_spec({"a": {"noise": 1}}, {"s": {"z": {"measures": "a - msg.anchor", "std": 1}}}, gate=False)
+    engine = make_engine(spec)
+    engine.process(batch(spec, [(i, "s", {"z": value(i), "anchor": anchor(i)}) for i in range(150)]))
+    assert (engine.evidence(["d"]).repeats[0, 0] >= 30) == stuck

@@ -26,7 +26,7 @@ _OBJECTION = 6.0
 """The rise in the accepted readings' summed NIS that refutes a trial."""
 _SEARCH_COST = 400
 _MOST_DEBT = 3 * _SEARCH_COST
-"""Past this, trials are few and hasty. Otherwise a mistuned nonlinear filter would spend its time searching."""
+"""Past this, trials are few and hasty, or a mistuned nonlinear filter would do little but search."""
 _OVERDUE = 2.5
 """Intervals after which a sensor no longer counts as reporting."""
 _WORTH_WAITING_S = 60.0

@@ -53,7 +53,7 @@ def evidence_of(core: Core, devices: Sequence[str]) -> Evidence:
         gated=gated.astype(np.int64),
         nis_mean=_ratio(nis, samples),
         whiteness_p=ljung_box(correlation, count, pairs),
-        repeats=fields["head"]["repeats"].max(axis=-1),
+        repeats=fields["head"]["repeats"].max(axis=-1).astype(np.int64),
         interval=np.where(interval > 0, interval, np.nan),
         last_received=tally["received"].copy(),
         noise_scale=np.sqrt(out["extra"][..., 1]),

@@ -177,8 +177,13 @@ class FieldTally(ctypes.Structure):
     """The last `LAGS` innovations follow, then for each block n, Σe, Σe² and the lagged products."""
 
     value: float
-    repeats: int
-    count: int
+    repeats: Small
+    subject: Small
+    """What `value` was a reading of, such as one anchor: a hash of the topic and the `msg.` values."""
+    count: Small
+    """Innovations ever, up to a bound."""
+    others: Small
+    """Readings of other subjects since."""
 
 
 entry_at = viewer(Entry)

@@ -28,6 +28,8 @@ _MARGIN = 0.5
 """A later start must beat the best by this much, so that a tie goes to the one nearest the old estimate."""
 _RIVAL = 9.0
 """A solution whose cost is within this of the best's cannot be ruled out."""
+_ADRIFT = 0.04
+"""Of a turn."""
 
 
 def buffer_sizes(n: int, fields: int) -> dict[str, int]:
@@ -189,9 +191,21 @@ def refilter(c: Context, unknown: int, widened: int, hasty: bool) -> None:
     span.unknown, span.widened, span.hasty = unknown, widened, hasty
     span.searched = doubted & span.curved != 0 or (not c.w.linear and doubted & ~span.first_direct != 0)
     begin(c)
+    if span.readings > 1 and is_adrift(c):
+        span.searched = True
     if span.searched:
         _search(c)
     follow(c)
+
+
+@kernel
+def is_adrift(c: Context) -> bool:
+    """Whether an angle that steers what the span measures is too uncertain to linearise about."""
+    w = c.w
+    for i in range(0 if w.linear or w.particles else w.n):
+        if has(c.angles & c.span.reveals, i) and w.P[i * w.n + i] > (_ADRIFT * w.periods[i]) ** 2:
+            return True
+    return False
 
 
 @kernel

@@ -10,7 +10,7 @@ from kalmq.engine.batch import Outcome
 from kalmq.engine.checkpoints import keep_innovation, save
 from kalmq.engine.context import Context, carry_of, track_of
 from kalmq.engine.records import FORGOT, HAS_CLOUD, STARTED, UNSURE, Entry
-from kalmq.engine.search import is_ambiguous, is_straight, refilter
+from kalmq.engine.search import is_adrift, is_ambiguous, is_straight, refilter
 from kalmq.engine.spans import survey
 from kalmq.estimators.algebra import add_scaled, copy, count_bits, has
 from kalmq.estimators.native import kernel, small_kernel
@@ -55,7 +55,7 @@ def start(c: Context, entry: Entry) -> int:
         copy(w.innovation, c.innovation, w.m)
 
     sure = not span.searched or _is_sure(c)
-    done = left == 0 and sure
+    done = left == 0 and sure and not is_adrift(c)
     if span.searched and not done:
         entry.flags |= UNSURE
     missing = carry.blank if sure else carry.blank & ~span.unknown | span.unknown & span.curved

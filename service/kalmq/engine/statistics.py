@@ -12,11 +12,13 @@ from kalmq.engine.context import Context, checkpoint_of, normalised_of, tally_of
 from kalmq.engine.records import Device, Entry, FieldTally, Tally, device_at, entry_at, field_tally_at
 from kalmq.engine.shape import FIELD_HEAD, FIELD_TALLY, SUMS, TALLY
 from kalmq.estimators.algebra import copy, fill, has
-from kalmq.estimators.native import Floats, address_of, after, floats_at, kernel, small_kernel
-from kalmq.estimators.work import field_of, sensor_of
+from kalmq.estimators.native import Floats, address_of, after, floats_at, ints_at, kernel, small_kernel
+from kalmq.estimators.randomness import mix
+from kalmq.estimators.work import Field, field_of, sensor_of
 
 _BOUNDS = np.array(NIS_BUCKETS)
 _BUCKETS = len(NIS_BUCKETS) + 1
+_MOST_OTHERS = 32
 _LARGEST_IN_SUM = 1e6
 """So that one absurd reading does not take the precision of the histogram's sum for good."""
 
@@ -57,7 +59,7 @@ def _next_block(c: Context, tally: Tally) -> None:
 def _add_innovation(field: FieldTally, innovation: float) -> None:
     recent, value = _recent(field), min(max(innovation, -CLIP), CLIP)
     sums = after(recent, LAGS)
-    field.count += 1
+    field.count += field.count < 2**31 - 1
     sums[0] += 1.0
     sums[1] += value
     sums[2] += value * value
@@ -68,8 +70,26 @@ def _add_innovation(field: FieldTally, innovation: float) -> None:
 
 
 @kernel
+def _count_repeat(c: Context, tally: FieldTally, entry: Entry, field: Field) -> None:
+    """A sensor that takes anchors in turn may freeze at another value for each, so one is followed."""
+    values, value, subject = values_of(entry), 0.0, int(entry.source)
+    for column in range(c.shape.width):
+        if has(field.own, column):
+            value = 1.5 * value + values[column]
+        elif has(field.needs, column):
+            subject = mix(subject ^ ints_at(address_of(values))[column])
+    subject &= 2**31 - 1
+    if value == tally.value and tally.repeats and (subject == tally.subject or not tally.others):
+        tally.repeats, tally.others = min(tally.repeats + 1, 2**31 - 1), 0
+    elif subject != tally.subject and tally.repeats and tally.others < _MOST_OTHERS:
+        tally.others += 1
+    else:
+        tally.value, tally.repeats, tally.subject, tally.others = value, 1, subject, 0
+
+
+@kernel
 def add_entry(c: Context, device: Device, entry: Entry) -> None:
-    sensor, tally, values = sensor_of(c.w, entry.sensor), tally_of(c, device, entry.sensor), values_of(entry)
+    sensor, tally = sensor_of(c.w, entry.sensor), tally_of(c, device, entry.sensor)
     if not entry.used & ((1 << sensor.measuring) - 1):
         return
     tally.count += 1
@@ -81,10 +101,8 @@ def add_entry(c: Context, device: Device, entry: Entry) -> None:
         tally.current.nis += entry.nis / entry.freedom
     for index in range(sensor.measuring):
         if has(entry.used, index):
-            field, own, value = _field_tally(tally, index), field_of(sensor, index).own, 0.0
-            for column in range(c.shape.width):
-                value = 1.5 * value + values[column] if has(own, column) else value
-            field.repeats, field.value = field.repeats + 1 if value == field.value else 1, value
+            field = _field_tally(tally, index)
+            _count_repeat(c, field, entry, field_of(sensor, index))
             if entry.freedom:
                 _add_innovation(field, normalised_of(c, entry)[index])
 
