@@ -26,12 +26,12 @@ class Fleet:
         self._socket.sendall(_CONNECT)
         threading.Thread(target=self._discard_acknowledgements, daemon=True).start()
 
-    def publish_second(self, steps: int = 1) -> None:
-        """One message from each cart: at once, or in that many steps as their stamps fall due."""
+    def publish_second(self, steps: int = 1, start: float | None = None) -> None:
+        """One message from each cart: at once, or in steps over the second from a monotonic time."""
         packets = self._next_second()
         for step in range(steps):
-            if steps > 1:
-                time.sleep(max(self.time - 1 + (step + 1) / steps - time.time(), 0))
+            if start is not None:
+                time.sleep(max(start + (step + 1) / steps - time.monotonic(), 0))
             self._socket.sendall(
                 b"".join(packets[step * self.devices // steps : (step + 1) * self.devices // steps])
             )

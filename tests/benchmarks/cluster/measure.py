@@ -55,10 +55,6 @@ class Run:
         fleet = Fleet(self._broker.port, devices, round(time.time()) - WARM_UP_S - seconds)
         self._costs(fleet, WARM_UP_S, self._flood)
         saturated = self._costs(fleet, seconds, self._flood)
-        # The stamps have fallen behind the clock by as long as that took. Each round leaves less.
-        for _ in range(3):
-            self._flood(fleet, round(time.time() - fleet.time))
-            self._wait(fleet.sent)
         steady = self._costs(fleet, seconds, self._trickle)
         fleet.close()
         used = sum(
@@ -84,8 +80,9 @@ class Run:
             fleet.publish_second()
 
     def _trickle(self, fleet: Fleet, seconds: int) -> None:
-        for _ in range(seconds):
-            fleet.publish_second(_STEPS_PER_SECOND)
+        began = time.monotonic()
+        for second in range(seconds):
+            fleet.publish_second(_STEPS_PER_SECOND, began + second)
 
     def _wait(self, count: int) -> float:
         """Until that many estimates have been published."""
