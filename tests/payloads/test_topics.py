@@ -6,7 +6,7 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
 
-from kalmq.payloads.topics import TopicPattern, disjoint_subscriptions, fill_topic
+from kalmq.payloads.topics import TopicPattern, disjoint_subscriptions, fill_devices, fill_topic
 
 LEVELS = ["a", "b", "", "$x"]
 TOPICS = [t for n in (1, 2, 3, 4) for parts in product(LEVELS, repeat=n) if (t := "/".join(parts))]
@@ -95,3 +95,9 @@ def test_a_device_id_stays_in_its_level_and_can_be_read_back(device):
 
 def test_a_device_id_is_not_taken_for_a_placeholder():
     assert fill_topic("{device}/{filter}", device="{filter}", filter="f") == "{filter}/f"
+
+
+@pytest.mark.parametrize("odd", ["plain", "a/b", "$SYS", "a$", "+", "#", "50%", "\x07", "{device}", "é"])
+def test_topics_filled_for_many_devices_at_once_are_those_filled_one_by_one(odd):
+    devices, template = ["a", odd, "b"], "{device}/x-{device}"
+    assert fill_devices(template, devices) == [fill_topic(template, device=device) for device in devices]

@@ -242,7 +242,7 @@ class LimitsConfig(Section):
     """A device is forgotten after this long without a reading. None, written `false`, keeps it."""
     idle_new: PositiveDuration = 3600.0
     """The same for a device with fewer than three readings, while its filter is nine tenths full."""
-    queue_messages: int = Field(default=100_000, ge=10)
+    queue_messages: int = Field(default=40_000, ge=10)
     """For each of the queues from and to the broker, like the next."""
     queue_bytes: int = Field(default=64 << 20, ge=1 << 16)
 

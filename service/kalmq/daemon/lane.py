@@ -28,6 +28,13 @@ class Lane:
         """Long work starts from a list of devices, of which some may have been removed since."""
         return [device for device in devices if device in self.engine]
 
+    def lagging(self) -> list[str]:
+        """The changed devices, always in one order, so that a commit rewrites few pages of the store."""
+        devices = list(filter(self.changed.__contains__, self.engine.devices)) if self.changed else []
+        if len(devices) < len(self.changed):
+            self.changed.intersection_update(devices)
+        return devices
+
     def snapshots(self, devices: list[str], mark: Mark) -> list[Snapshot]:
         self.changed.difference_update(devices)
         if not (devices := self.present(devices)):

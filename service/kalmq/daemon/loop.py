@@ -170,6 +170,9 @@ class Loop:
 
     def _resume(self) -> None:
         failed = self.shard.ledger.problem is not None
+        if failed:
+            # With nothing staged, the commit would not reach the store.
+            self._store.check_claim()
         messages = self.shard.commit()
         self.shard.ledger.problem = self._retry_at = None
         if self._held is None:

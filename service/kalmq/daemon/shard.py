@@ -75,7 +75,7 @@ class Shard:
         self.ledger = Ledger(store)
         self.due = 0.0
         """The monotonic time at which `work` next has something to do."""
-        self._saving, self._sweeping, self._repeating = Job(share=0.3), Job(share=0.05), Job(share=0.5)
+        self._saving, self._sweeping, self._repeating = Job(share=0.2), Job(share=0.05), Job(share=0.5)
         self._timers: dict[str, Job] = {}
         self._starts: dict[Job, float] = {}
         self._next_upkeep = 0.0
@@ -252,7 +252,7 @@ class Shard:
     def _save(self) -> Iterator[None]:
         """Snapshot the devices that changed, then trim the journal behind them."""
         position = self.ledger.cut()
-        for lane, devices in [(lane, list(lane.changed)) for lane in self.lanes.values()]:
+        for lane, devices in [(lane, lane.lagging()) for lane in self.lanes.values()]:
             for chunk in self._saving.chunks(devices, lane.spec.name):
                 if snapshots := lane.snapshots(chunk, self.ledger.mark):
                     self.ledger.change.snapshots.append((lane.layout, snapshots))

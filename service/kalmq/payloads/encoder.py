@@ -15,12 +15,11 @@ from kalmq.payloads.influx import format_line
 from kalmq.payloads.messages import Messages, Publication, Rejection
 from kalmq.payloads.rejected import REPORTED, rejection_payload
 from kalmq.payloads.times import to_seconds
-from kalmq.payloads.topics import fill_topic
+from kalmq.payloads.topics import fill_devices, fill_topic
 
 _JSON = msgspec.json.Encoder()
 _OUTCOMES = dict(enumerate(outcome.name.lower() for outcome in Outcome))
 _UNKNOWN_DEVICE = "unknown"
-_MAX_TOPICS = 1_000_000
 _HEAD = ("filter", "device", "time", "seq", "state", "std", "sensor", "outcome", "nis")
 
 
@@ -44,7 +43,8 @@ class Encoder:
             [spec.names.index("lat"), spec.names.index("lon")] if spec.config.model.geographic else None
         )
         self._records: dict[tuple[str, ...], Any] = {}
-        self._topics: dict[str, str] = {}
+        self._topic = fill_topic(self._publish.topic, filter=spec.name)
+        self._announced: set[str] = set()
 
     def estimates(self, estimates: Estimates, details: Details | None = None) -> list[Publication]:
         """The first estimate of a device has its Home Assistant discovery in front, if that is on."""
@@ -79,8 +79,7 @@ class Encoder:
         return publications
 
     def forget(self, devices: Iterable[str]) -> None:
-        for device in devices:
-            self._topics.pop(device, None)
+        self._announced.difference_update(devices)
 
     def documents(self, estimates: Estimates, details: Details | None = None) -> list[dict[str, Any]]:
         """What the JSON of each estimate holds."""
@@ -166,19 +165,16 @@ class Encoder:
         return fields
 
     def _on_main_topic(self, estimates: Estimates, records: list[Any]) -> list[Publication]:
-        discovery: list[Publication] = []
-        known = self._topics.get
-        topics = [known(device) or self._introduce(device, discovery) for device in estimates.devices]
+        topics = fill_devices(self._topic, estimates.devices)
         publications = self._publications(topics, self._payloads(estimates, records))
-        return discovery + publications if discovery else publications
-
-    def _introduce(self, device: str, discovery: list[Publication]) -> str:
-        if len(self._topics) >= _MAX_TOPICS:
-            self._topics.clear()
-        topic = self._topics[device] = self._fill(self._publish.topic, device)
-        if self._publish.home_assistant:
-            discovery += announcements(self._spec, self._publish.home_assistant, device, topic)
-        return topic
+        if (settings := self._publish.home_assistant) is None:
+            return publications
+        discovery: list[Publication] = []
+        for device, topic in zip(estimates.devices, topics, strict=True):
+            if device not in self._announced:
+                self._announced.add(device)
+                discovery += announcements(self._spec, settings, device, topic)
+        return discovery + publications
 
     def _fill(self, template: str, device: str, **more: str) -> str:
         return fill_topic(template, filter=self._spec.name, device=device, **more)

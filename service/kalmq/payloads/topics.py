@@ -132,6 +132,13 @@ def fill_topic(template: str, **values: str) -> str:
     )
 
 
+def fill_devices(template: str, devices: Sequence[str]) -> list[str]:
+    """A topic for each device. One look at all the ids usually shows that none needs escaping."""
+    parts, together = template.split("{device}"), "".join(devices)
+    plain = "$" not in together and escape_level(together) == together and all(devices)
+    return [level.join(parts) for level in (devices if plain else map(escape_level, devices))]
+
+
 def check_template(template: str, names: Sequence[str]) -> None:
     """Raise ValueError unless a topic to publish on is valid and uses only the given placeholders."""
     rest = template
