@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,9 +80,9 @@ class Tally:
 
     def note(self, readings: Readings, result: Result) -> None:
         self._devices += readings.devices
-        given = readings.sensor, readings.time, readings.received, readings.flags
-        found = result.outcome, result.event, result.rewound
-        for column, values, kind in zip(self._columns, given + found, _COLUMNS, strict=True):
+        given: list[NDArray[Any]] = [readings.sensor, readings.time, readings.received, readings.flags]
+        given += result.outcome, result.event, result.rewound
+        for column, values, kind in zip(self._columns, given, _COLUMNS, strict=True):
             column += values.astype(kind, copy=False).tobytes()
 
     def fold(self) -> None:
