@@ -49,7 +49,7 @@ def sizing_table(cluster: Figures) -> str:
         ),
         (
             "PostgreSQL",
-            f"{cores('database')} cores, {wal * FLEET / 1e6:.0f} MB/s of write-ahead log, "
+            f"{cores('database')} core{'s' * (cores('database') > 1)}, {wal * FLEET / 1e6:.0f} MB/s of write-ahead log, "
             f"{cluster.store_per_device * FLEET / 1e9:.0f} GB of tables",
         ),
         (
