@@ -9,18 +9,20 @@ from kalmq.payloads.paths import Document
 from kalmq.payloads.records import STAMP, Records, too_many
 from kalmq.payloads.scalars import NUMBER
 
-# Possessive repeats keep the time linear in the length of any input.
-_NAME = r"(?:\\[^\n]|[^\\,= \n])++"
-_TAG = rf",({_NAME})=((?:\\[^\n]|[^\\, \n])++)"
-_FIELD = rf'({_NAME})=("(?:\\.|[^\\"])*+"|[^,"\s]++)'
+# Possessive repeats keep the time linear in the length of any input. A group is repeated inside an
+# atomic one instead, because before Python 3.11.5 a possessive group keeps what a failed last round consumed.
+_NAME = r"(?>(?:\\[^\n]|[^\\,= \n])+)"
+_TAG = rf",({_NAME})=((?>(?:\\[^\n]|[^\\, \n])+))"
+_FIELD = rf'({_NAME})=("(?>(?:\\.|[^\\"])*)"|[^,"\s]++)'
 _LINE = re.compile(
-    rf"(?P<measurement>(?:\\[^\n]|[^\\, \n])++)(?P<tags>(?:{_TAG})*+) ++(?P<fields>{_FIELD}(?:,{_FIELD})*+)"
+    rf"(?P<measurement>(?>(?:\\[^\n]|[^\\, \n])+))(?P<tags>(?>(?:{_TAG})*))"
+    rf" ++(?P<fields>{_FIELD}(?>(?:,{_FIELD})*))"
     r"(?: ++(?P<time>-?[0-9]{1,19}))?[ \r]*+(?:\n|\Z)",
     re.DOTALL,
 )
 _TAGS = re.compile(_TAG)
 _FIELDS = re.compile(_FIELD, re.DOTALL)
-_SKIPPED = re.compile(r"(?:\s++|#[^\n]*+)*+")
+_SKIPPED = re.compile(r"(?>(?:\s++|#[^\n]*+)*)")
 _INTEGER = re.compile(r"-?[0-9]{1,20}i|[0-9]{1,20}u")
 _BOOLEANS = dict.fromkeys(("t", "T", "true", "True", "TRUE"), True) | dict.fromkeys(
     ("f", "F", "false", "False", "FALSE"), False

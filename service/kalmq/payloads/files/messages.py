@@ -21,7 +21,7 @@ _ENTRY = re.compile(
 _VERBOSE = re.compile(
     rb'[^\s,;"|]*[^\s,;"|0-9][^\s,;"|]*(?: [^\t,;"|]*)? [{\[]|[^\s,;"|0-9][^\t,;"|]*/[^\t,;"|]* \S'
 )
-_LINE_PROTOCOL = re.compile(rb"(?:\\.|[^\s\\])++ (?:\\.|[^\s\\=])++=\S")
+_LINE_PROTOCOL = re.compile(rb"(?>(?:\\.|[^\s\\])+) (?>(?:\\.|[^\s\\=])+)=\S")
 _REMARKS = (b"#", b"// ", b"```")
 _SAMPLED_BYTES = 2000
 _ESCAPED_GROWTH = 6
