@@ -99,6 +99,8 @@ class Span(ctypes.Structure):
     first_direct: int
     reveals: int
     curved: int
+    plain: int
+    """The states in fields that are linear."""
     noise_varies: int
     blamed: int
     readings: int

@@ -31,9 +31,8 @@ _FAR_BETTER = 100.0
 def survey(c: Context, last: Entry, entries: int, only: int) -> None:
     """Set the span to the entries up to `last`, and sum up those of them that have the flags `only`."""
     span, entry = c.span, last
-    span.direct = span.reveals = span.curved = span.blamed = span.readings = span.scalars = (
-        span.noise_varies
-    ) = 0
+    span.direct = span.reveals = span.curved = span.plain = span.blamed = span.noise_varies = 0
+    span.readings = span.scalars = 0
     for back in range(entries):
         if back and entry.earlier:
             entry = entry_at(entry.earlier)
@@ -45,6 +44,7 @@ def survey(c: Context, last: Entry, entries: int, only: int) -> None:
                 span.reveals |= field.reveals
                 span.curved |= field.reveals if field.curved else 0
                 span.blamed |= blame(c, entry.sensor, field.direct)
+                span.plain |= 0 if field.curved else field.direct
                 span.scalars += 1
                 span.noise_varies |= sensor.noise_varies
         span.direct |= direct

@@ -12,7 +12,7 @@ from kalmq.engine.context import Context, carry_of, track_of
 from kalmq.engine.records import FORGOT, HAS_CLOUD, STARTED, UNSURE, Entry
 from kalmq.engine.search import is_adrift, is_ambiguous, is_straight, refilter
 from kalmq.engine.spans import survey
-from kalmq.estimators.algebra import add_scaled, copy, count_bits, has
+from kalmq.estimators.algebra import add_scaled, copy, count_bits
 from kalmq.estimators.native import kernel, small_kernel
 from kalmq.estimators.observation import USABLE
 
@@ -42,7 +42,8 @@ def start(c: Context, entry: Entry) -> int:
     carry.flags &= ~HAS_CLOUD
     save(c, entry)
     survey(c, entry, int(carry.window), 0)
-    refilter(c, startable(c, span.direct, span.reveals) & carry.blank, 0, False)
+    opened = startable(c, span.direct, span.reveals) & carry.blank
+    refilter(c, opened & startable(c, span.first_direct, opened), 0, False)
     left, w.unknown = w.unknown, 0
     if span.status != USABLE:
         return span.status
@@ -58,19 +59,16 @@ def start(c: Context, entry: Entry) -> int:
     done = left == 0 and sure and not is_adrift(c)
     if span.searched and not done:
         entry.flags |= UNSURE
-    missing = carry.blank if sure else carry.blank & ~span.unknown | span.unknown & span.curved
-    for i in range(n):
-        if has(span.unknown, i) and left and w.D[i * n + i] > 0.0:
-            missing |= 1 << i
-        elif has(span.unknown, i) and sure:
-            missing &= ~(1 << i)
+    missing = carry.blank & ~opened | (0 if sure else opened & span.curved & ~span.plain)
+    for i in range(n if left else 0):
+        missing |= opened & 1 << i if w.D[i * n + i] > 0.0 else 0
     note_progress(c, missing)
     if left:
         add_scaled(w.P, max(_WIDE * w.unit, _UNKNOWN_SPEED**2 if c.place else 0.0), w.D, n * n)
         if not 0.0 < w.unit < math.inf:
             add_scaled(w.P, _WIDE, w.D, n * n)
     if done or span.readings >= _MOST_READINGS:
-        carry.blank &= ~span.unknown
+        carry.blank &= ~opened
         carry.window = 0
     return USABLE
 
