@@ -48,8 +48,8 @@ def main() -> None:
         sys.exit("This makes network namespaces, so it needs Linux, root and iproute2.")
     daemon, on_postgres, cluster = (measure(kind, options) for kind in ("daemon", "on PostgreSQL", "cluster"))
     print(cost_table(daemon, on_postgres, cluster, options.devices), sizing_table(cluster), sep="\n\n")
-    if max(ratios(daemon, cluster)) > MOST_RATIO:
-        sys.exit(f"The cluster costs more than {MOST_RATIO:g} times the single daemon.")
+    if max(ratios(daemon, cluster, with_ray=False)) > MOST_RATIO:
+        sys.exit(f"Ingress, shard and database cost more than {MOST_RATIO:g} times the single daemon.")
 
 
 if __name__ == "__main__":

@@ -11,8 +11,10 @@ BUSY = 0.6
 _PARTS = {"ingress": "Ingress", "shard": "Shard", "database": "PostgreSQL", "ray": "Ray and the coordinator"}
 
 
-def ratios(daemon: Figures, cluster: Figures) -> tuple[float, float]:
-    return cluster.saturated.total / daemon.saturated.total, cluster.steady.total / daemon.steady.total
+def ratios(daemon: Figures, cluster: Figures, *, with_ray: bool) -> list[float]:
+    """Ray's own processes and the coordinator cost by the second, not by the message."""
+    pairs = (cluster.saturated, daemon.saturated), (cluster.steady, daemon.steady)
+    return [(own.total - (0 if with_ray else own.microseconds["ray"])) / one.total for own, one in pairs]
 
 
 def cost_table(daemon: Figures, on_postgres: Figures, cluster: Figures, devices: int) -> str:
@@ -27,7 +29,11 @@ def cost_table(daemon: Figures, on_postgres: Figures, cluster: Figures, devices:
         *(row(label, cluster, part) for part, label in _PARTS.items()),
         row("The cluster in all", cluster),
         row("Single daemon, SQLite", daemon),
-        ("Ratio of those two", *(f"{ratio:.2f}" for ratio in ratios(daemon, cluster))),
+        ("Ratio of those two", *(f"{ratio:.2f}" for ratio in ratios(daemon, cluster, with_ray=True))),
+        (
+            "The same for ingress, shard and PostgreSQL alone",
+            *(f"{ratio:.2f}" for ratio in ratios(daemon, cluster, with_ray=False)),
+        ),
         row("Single daemon, with PostgreSQL's share", on_postgres),
         row("Mosquitto, beside the cluster", cluster, "broker"),
     )
@@ -49,7 +55,8 @@ def sizing_table(cluster: Figures) -> str:
         ),
         (
             "PostgreSQL",
-            f"{cores('database')} core{'s' * (cores('database') > 1)}, {wal * FLEET / 1e6:.0f} MB/s of write-ahead log, "
+            f"{cores('database')} core{'s' * (cores('database') > 1)}, "
+            f"{wal * FLEET / 1e6:.0f} MB/s of write-ahead log, "
             f"{cluster.store_per_device * FLEET / 1e9:.0f} GB of tables",
         ),
         (
