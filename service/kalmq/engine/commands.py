@@ -19,7 +19,7 @@ from kalmq.engine.packing import pack, packed_words, unpack
 from kalmq.engine.records import Device, entry_at
 from kalmq.engine.smoothing import smooth_all, smooth_due
 from kalmq.engine.statistics import gather
-from kalmq.engine.timeline import admit, catch_up, release_first
+from kalmq.engine.timeline import admit, catch_up, look_ahead, release_first
 from kalmq.estimators.algebra import copy
 from kalmq.estimators.native import OPTIONS, after, floats_at, kernel
 from kalmq.models.cache import cached_in, fingerprint, stamp
@@ -94,6 +94,7 @@ def _go_through(command: int, c: Context) -> bool:
         elif command == PROCESS:
             if not c.free:
                 return False
+            look_ahead(c, c.cursor)
             admit(c, c.cursor)
         elif not _serve(c, command, row):
             return False

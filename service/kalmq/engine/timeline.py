@@ -16,14 +16,15 @@ from kalmq.engine.context import (
     values_of,
 )
 from kalmq.engine.output import has_started, write_details, write_newest, yields_estimate
-from kalmq.engine.records import ARRIVED_LATE, UPSET, Device, Entry, entry_at
+from kalmq.engine.records import ARRIVED_LATE, UPSET, Device, Entry, device_at, entry_at
 from kalmq.engine.statistics import add_entry, count_nis
 from kalmq.engine.step import step
 from kalmq.estimators.algebra import has
-from kalmq.estimators.native import address_of, after, ints_at, kernel, small_kernel
+from kalmq.estimators.native import address_of, after, ints_at, kernel, prefetch, small_kernel
 from kalmq.estimators.randomness import mix
 from kalmq.estimators.work import field_of, sensor_of
 
+_MOST_FETCHED = 128
 _REWIND_BUDGET = 2000
 """Entries that one device may filter again in a batch before all its readings wait for one last pass."""
 
@@ -71,6 +72,26 @@ def _compare(c: Context, a: Entry, b: Entry) -> int:
     if a.key != b.key:
         return -1 if a.key < b.key else 1
     return a.source - b.source
+
+
+@small_kernel
+def _fetch(address: int, words: int) -> None:
+    for offset in range(0, 8 * min(words, _MOST_FETCHED) + 56, 64):
+        prefetch(address + offset)
+
+
+@kernel
+def look_ahead(c: Context, index: int) -> None:
+    """In a large fleet most time goes to waiting for memory, so ask early for what the next rows need."""
+    if index + 3 < c.count:
+        _fetch(row_of(c, index + 3).device, c.shape.device)
+        if row_of(c, index + 2).device:
+            device = device_at(row_of(c, index + 2).device)
+            _fetch(device.last, c.shape.entry)
+            _fetch(device.settled, c.shape.entry)
+        if row_of(c, index + 1).device and device_at(row_of(c, index + 1).device).settled:
+            _fetch(entry_at(device_at(row_of(c, index + 1).device).settled).later, c.shape.entry)
+        _fetch(entry_at(c.free).later, c.shape.entry)
 
 
 @kernel
@@ -190,6 +211,7 @@ def catch_up(c: Context, device: Device) -> None:
                 _publish(c, device, late, late_nis)
                 late = -1
             timely = -1
+        _fetch(entry.later, c.shape.entry if entry.later else 0)
         count_nis(c, entry, -1)
         upsets -= entry.flags & UPSET != 0
         step(c, entry)

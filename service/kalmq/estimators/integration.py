@@ -31,12 +31,9 @@ def scratch_size(n: int) -> int:
     return 9 * (n + 2 * n * n)
 
 
-@kernel
-def _slope(w: Work, y: Floats, out: Floats, track: bool) -> None:
-    """The time derivative of y = (x, P, F)."""
-    n, links, dynamics = w.n, w.links, w.dynamics
-    evaluate(w, DYNAMICS, y, dynamics)
-    P, dP = after(y, n), after(out, n)
+@small_kernel
+def _slope_of_size(w: Work, y: Floats, out: Floats, n: int) -> None:
+    links, dynamics, P, dP = w.links, w.dynamics, after(y, n), after(out, n)
     copy(dynamics, out, n)
     copy(after(dynamics, n + n * n), dP, n * n)
     for link in range(w.link_count):
@@ -46,8 +43,24 @@ def _slope(w: Work, y: Floats, out: Floats, track: bool) -> None:
             term = a * P[k * n + j]
             dP[i * n + j] += term
             dP[j * n + i] += term
+
+
+@kernel
+def _slope(w: Work, y: Floats, out: Floats, track: bool) -> None:
+    """The time derivative of y = (x, P, F)."""
+    n = w.n
+    evaluate(w, DYNAMICS, y, w.dynamics)
+    # Given a constant size, the compiler unrolls the loops, which is much of their cost.
+    if n == 3:
+        _slope_of_size(w, y, out, 3)
+    elif n == 4:
+        _slope_of_size(w, y, out, 4)
+    elif n == 5:
+        _slope_of_size(w, y, out, 5)
+    else:
+        _slope_of_size(w, y, out, n)
     if track:
-        multiply(after(dynamics, n), after(P, n * n), after(dP, n * n), n)
+        multiply(after(w.dynamics, n), after(y, n + n * n), after(out, n + n * n), n)
 
 
 @small_kernel

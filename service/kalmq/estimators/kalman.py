@@ -80,7 +80,17 @@ def _absorb(w: Work, h: Floats, K: Floats, S: float) -> bool:
 @kernel
 def correct(w: Work) -> int:
     """Propose the update for r, H and R as they stand, and find its NIS."""
-    n, m, P = w.n, w.m, w.P_new
+    # Given a constant size, the compiler unrolls the loops, which is much of their cost.
+    if w.n == 3:
+        return _correct(w, 3)
+    if w.n == 4:
+        return _correct(w, 4)
+    return _correct(w, 5) if w.n == 5 else _correct(w, w.n)
+
+
+@small_kernel
+def _correct(w: Work, n: int) -> int:
+    m, P = w.m, w.P_new
     shift, Ph, K = w.for_update, after(w.for_update, n), after(w.for_update, 2 * n)
     copy(w.P, P, n * n)
     if w.unknown:

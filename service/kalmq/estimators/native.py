@@ -143,6 +143,20 @@ def _call_model(typing: Any, address: Any, part: Any, x: Any, u: Any, v: Any, c:
     return numba.void(numba.int64, numba.int64, *[_FLOATS] * 5), lower
 
 
+def _prefetch(typing: Any, address: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [place, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [place], kind)
+        builder.call(hint, [builder.inttoptr(arguments[0], place), word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64), lower
+
+
+prefetch: Callable[[int], None] = intrinsic(_prefetch)
+"""Ask for the memory at an address, which need not be valid, to be brought into the cache."""
+
 address_of: Callable[[Any], int] = intrinsic(_address_of)
 """Of a structure or a pointer."""
 

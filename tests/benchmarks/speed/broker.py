@@ -33,7 +33,8 @@ def _drained(contestant, packets, expected):
 
 
 def throughput(rounds):
-    readings = fleet(1000, 100, late=0.1)
+    # In a longer backlog the script would run out of packet ids, and drop estimates.
+    readings = fleet(1000, 60, late=0.1)
     given = backlog_of(readings), final_states(STRAIGHT, readings)
     ours, theirs = alternate(rounds, partial(_drained, "kalmq", *given), partial(_drained, "fuse", *given))
     yield speed_row("Through Mosquitto, 1,000 devices, 10% late", ours[0], theirs[0], "paho + FilterPy")
