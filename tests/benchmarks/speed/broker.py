@@ -102,7 +102,7 @@ def _crowd(devices, each, watch):
 
 
 def scale(rounds):
-    large, small = alternate(min(rounds, 3), _crowd(100_000, 10, True), _crowd(1000, 1000, False))
+    large, small = alternate(rounds, _crowd(100_000, 10, True), _crowd(1000, 1000, False))
     rates = f"{1 / large[0]:,.0f}/s", f"{1 / small[0]:,.0f}/s, 1,000 devices", f"{small[0] / large[0]:.0%}"
     yield Row("100,000 devices, 10 readings each: rate", *rates)
     yield Row("The same: resident memory a device", f"{large[1] / 1000:.2f} kB", "", "")

@@ -37,9 +37,7 @@ def replay(rounds):
             return watch.seconds
 
         command = [sys.executable, "-m", "kalmq", "replay", config, recording]
-        ours, theirs = alternate(
-            min(rounds, 3), partial(run, command), partial(run, rival("replay", recording))
-        )
+        ours, theirs = alternate(rounds, partial(run, command), partial(run, rival("replay", recording)))
     yield Row(
         "Replay of a million lines",
         f"{ours:.1f} s",

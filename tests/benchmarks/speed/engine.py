@@ -61,11 +61,10 @@ def rewinding(rounds):
     """In a large fleet a batch holds one reading of a device, so no two late ones share a rewind."""
     readings = fleet(1000, 200, period=0.125, late=0.2, by=50, turning=True)
     expected = final_states(TURNING, readings)
-    few = readings.take(np.flatnonzero(readings.device < 100))
-    rows = [(device, time, np.array([x, y])) for device, time, x, y in few.rows()]
+    rows = [(device, time, np.array([x, y])) for device, time, x, y in readings.rows()]
 
     def filterpy():
-        trackers = {device: RewindingTracker() for device in few.names()[:1000]}
+        trackers = {device: RewindingTracker() for device in expected}
         with stopwatch() as watch:
             for device, time, value in rows:
                 trackers[device].fuse(time, value)
