@@ -2,12 +2,16 @@
 
 import contextlib
 import itertools
+import signal
 
 import pytest
 
 from tests.support.brokers import Mosquitto, any_broker
 from tests.support.daemon import DaemonProcess, DaemonThread
 from tests.support.needs import require_program
+
+# A shell starts a background job with Ctrl-C ignored, and the commands under test would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
