@@ -29,7 +29,7 @@ RUN mkdir -p /etc/profile.d && echo 'PATH=/opt/kalmq/bin:$PATH' > /etc/profile.d
 USER 10001:10001
 WORKDIR /var/lib/kalmq
 # Compiles the kernels, and shows that the image works.
-RUN kalmq check /opt/kalmq/lib/*/site-packages/kalmq/daemon/demo/rovers.yaml && kalmq demo --duration 2
+RUN kalmq check /opt/kalmq/lib/*/site-packages/kalmq/demo/rovers.yaml && kalmq demo --duration 2
 
 VOLUME /var/lib/kalmq
 EXPOSE 9464

@@ -21,7 +21,7 @@ test-cluster: kernels ## Test the cluster and the stores in network namespaces (
 
 # Compiles once, ahead of the tests, whose time limits would otherwise have to allow for it.
 kernels: $(VENV)/.dev
-	$(BIN)/kalmq check service/kalmq/daemon/demo/rovers.yaml > /dev/null
+	$(BIN)/kalmq check service/kalmq/demo/rovers.yaml > /dev/null
 
 lint: $(VENV)/.dev ## Check style, types and the direction of imports
 	$(BIN)/ruff check .

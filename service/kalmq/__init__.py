@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from kalmq.config.errors import ConfigError
     from kalmq.config.loader import load_config, parse_config
-    from kalmq.offline.fuser import Fuser
+    from kalmq.replay.fuser import Fuser
 
 __all__ = ["ConfigError", "Fuser", "load_config", "parse_config"]
 
 _HOMES = {
     "ConfigError": "config.errors",
-    "Fuser": "offline.fuser",
+    "Fuser": "replay.fuser",
     "load_config": "config.loader",
     "parse_config": "config.loader",
 }

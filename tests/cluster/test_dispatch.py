@@ -5,7 +5,7 @@ import numpy as np
 
 from kalmq.cluster.dispatch import MOST_MESSAGES, Dispatcher, unpack
 from kalmq.cluster.plan import partitions_of
-from kalmq.payloads.decoder import Decoded
+from kalmq.payloads.decode.decoder import Decoded
 from kalmq.payloads.messages import Messages
 from kalmq.store.records import partition_of
 from kalmq.transport.queues import Batch

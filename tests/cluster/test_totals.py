@@ -1,6 +1,6 @@
 from kalmq.cluster.totals import Totals
 from kalmq.cluster.worker import Measured
-from kalmq.daemon.report import TIME_BUCKETS, Histogram, Report
+from kalmq.shard.report import TIME_BUCKETS, Histogram, Report
 
 FUSED, DEVICES, COMMITS = ("messages_total", "f", "s", "fused"), ("devices", "f"), ("commit_seconds",)
 HOLDS = ("loop_hold_seconds",)

@@ -8,7 +8,7 @@ import pytest
 from kalmq.config.errors import ConfigError
 from kalmq.config.loader import load_config, parse_config
 from kalmq.models.resolve import resolve
-from kalmq.payloads.decoder import Decoder
+from kalmq.payloads.decode.decoder import Decoder
 from tests.support.decoding import batch, reasons, rows
 from tests.support.files import save
 

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from kalmq.config.service import LimitsConfig, LogConfig, MetricsConfig, MqttConfig, TlsConfig
-from kalmq.daemon.metrics import METRICS
 from kalmq.transport.dial import FAULTS
+from kalmq.web.metrics import METRICS
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -3,8 +3,8 @@
 import pytest
 
 from kalmq.daemon.holds import Holds
-from kalmq.daemon.jobs import Job
-from kalmq.daemon.report import Report
+from kalmq.shard.jobs import Job
+from kalmq.shard.report import Report
 
 
 def longest(holds):

@@ -12,7 +12,7 @@ from ruamel.yaml import YAML
 
 from kalmq.config.loader import load_config
 from kalmq.models.resolve import resolve
-from kalmq.payloads.decoder import Decoder
+from kalmq.payloads.decode.decoder import Decoder
 from tests.support.brokers import Mosquitto
 from tests.support.clients import Listener, publish
 from tests.support.needs import require_program

@@ -6,7 +6,7 @@ import pytest
 from kalmq.diagnostics.verdict import LABELS, judge
 from kalmq.diagnostics.verdict_words import explain
 from kalmq.engine.engine import Engine
-from kalmq.offline.simulate import Fault, simulate
+from kalmq.tools.simulate import Fault, simulate
 from tests.benchmarks.tuning.fleets import CARTS, LIMITS, ROOMS, spec_of
 from tests.benchmarks.tuning.verdicts import CASES, count_verdicts, fitting_share, record
 

@@ -10,12 +10,12 @@ import numpy as np
 from paho.mqtt.client import topic_matches_sub
 
 from kalmq.config.loader import validate_config
+from kalmq.files import FileError, load_readings
 from kalmq.models.resolve import resolve
-from kalmq.payloads.files import FileError, load_readings
-from kalmq.payloads.influx import format_line, parse_lines
+from kalmq.payloads.formats.influx import format_line, parse_lines
+from kalmq.payloads.formats.records import STAMP
 from kalmq.payloads.messages import BadMessage
 from kalmq.payloads.paths import Path, path_text
-from kalmq.payloads.records import STAMP
 from kalmq.payloads.topics import TopicPattern, disjoint_subscriptions, escape_level
 from tests.support.decoding import batch, decoder, settings
 

@@ -8,9 +8,9 @@ import socket
 from typer.testing import CliRunner
 
 from kalmq.cli.main import app
-from kalmq.daemon.demo import scenario
+from kalmq.demo import scenario
 from kalmq.models.resolve import resolve
-from kalmq.offline.simulate.traffic import Traffic
+from kalmq.tools.simulate.traffic import Traffic
 from tests.support.clients import Listener
 from tests.support.demo import DemoProcess
 

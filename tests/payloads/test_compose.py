@@ -2,7 +2,7 @@ import pytest
 
 from kalmq.config.loader import validate_config
 from kalmq.models.resolve import resolve
-from kalmq.payloads.compose import Composer
+from kalmq.payloads.encode.compose import Composer
 from tests.support.decoding import Row, S, T, read, settings
 
 

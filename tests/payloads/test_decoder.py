@@ -7,7 +7,7 @@ import msgspec
 import pytest
 
 from kalmq.config.errors import ConfigError
-from kalmq.payloads import routing
+from kalmq.payloads.decode import routing
 from tests.support.decoding import NOW, Row, S, T, batch, decoder, read, reasons, rows, settings, values
 
 
@@ -208,7 +208,7 @@ def test_an_empty_batch():
 
 def test_a_plain_configuration_loads_no_heavy_library():
     code = (
-        "import sys, kalmq.payloads.encoder, kalmq.payloads.files; from tests.support.decoding import *;"
+        "import sys, kalmq.payloads.encode.encoder, kalmq.files; from tests.support.decoding import *;"
         "decoder(settings(fields={'v': {'to': 'm'}})).decode(batch('1'));"
         "print([name for name in ('pint', 'google.protobuf', 'cbor2', 'rich') if name in sys.modules])"
     )

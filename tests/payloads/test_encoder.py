@@ -9,8 +9,8 @@ import pytest
 from kalmq.config.loader import validate_config
 from kalmq.engine.batch import Details, Estimates, Event, Outcome, Result
 from kalmq.models.resolve import resolve
-from kalmq.payloads.encoder import Encoder
-from kalmq.payloads.rejected import refusals
+from kalmq.payloads.encode.encoder import Encoder
+from kalmq.payloads.encode.rejected import refusals
 from tests.support.decoding import S, T, batch, decoder, settings
 
 TWO_STATES = {"states": {"x": {"noise": 1}, "y": {"noise": 1}}}

@@ -3,8 +3,8 @@ from hypothesis import given, seed
 from hypothesis import settings as budget
 from hypothesis import strategies as st
 
-from kalmq.payloads.influx import format_line, parse_lines
-from kalmq.payloads.records import STAMP
+from kalmq.payloads.formats.influx import format_line, parse_lines
+from kalmq.payloads.formats.records import STAMP
 from tests.support.decoding import NOW, Row, S, T, read, settings, times
 
 

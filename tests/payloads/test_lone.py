@@ -6,9 +6,9 @@ import pytest
 
 from kalmq.config.loader import validate_config
 from kalmq.models.resolve import resolve
-from kalmq.payloads import decoder as decoder_module
-from kalmq.payloads.decoder import Decoder
-from kalmq.payloads.lone import read_lone
+from kalmq.payloads.decode import decoder as decoder_module
+from kalmq.payloads.decode.decoder import Decoder
+from kalmq.payloads.decode.lone import read_lone
 from tests.support.carts import as_batch, carts
 
 VALUES = [0, -1, 2.5, 7, 1e300, 10**18 + 1, 10**400, True, None, "3", "warm", [], {"a": 1}]

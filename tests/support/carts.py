@@ -11,8 +11,8 @@ from typing import Any
 from kalmq.config.loader import validate_config
 from kalmq.engine.engine import Engine
 from kalmq.models.resolve import resolve
-from kalmq.payloads.decoder import Decoder
-from kalmq.payloads.encoder import Encoder
+from kalmq.payloads.decode.decoder import Decoder
+from kalmq.payloads.encode.encoder import Encoder
 from kalmq.payloads.messages import Messages
 
 Message = tuple[str, bytes]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from kalmq.config.loader import validate_config
 from kalmq.engine.batch import NO_TIME
 from kalmq.models.resolve import resolve
-from kalmq.payloads.decoder import Decoded, Decoder
+from kalmq.payloads.decode.decoder import Decoded, Decoder
 from kalmq.payloads.messages import Messages
 
 T = 1772615700

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from kalmq.config.loader import parse_config, validate_config
 from kalmq.config.schema import Config
 from kalmq.engine.batch import Readings
+from kalmq.files import FileOptions, load_readings
 from kalmq.models.resolve import resolve
-from kalmq.payloads.files import FileOptions, load_readings
 from tests.support.decoding import S, settings
 
 
@@ -59,7 +59,7 @@ class Replayed(NamedTuple):
 
 
 def replay(directory: Path, data: dict | str, content: str | list[dict], **options: Any) -> Replayed:
-    from kalmq.offline.replay import ReplayOptions, replay_file
+    from kalmq.replay.replay import ReplayOptions, replay_file
 
     path = save(directory, content if isinstance(content, str) else json_lines(*content))
     output, report = io.BytesIO(), directory / "report.json"

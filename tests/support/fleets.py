@@ -9,7 +9,7 @@ from geographiclib.constants import Constants
 from kalmq.config.loader import parse_config
 from kalmq.engine.engine import Engine
 from kalmq.models.resolve import resolve
-from kalmq.payloads.decoder import Decoder
+from kalmq.payloads.decode.decoder import Decoder
 from kalmq.payloads.messages import Messages
 
 START_S = 1772615700

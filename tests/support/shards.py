@@ -6,7 +6,7 @@ import time
 
 from kalmq.config.loader import validate_config
 from kalmq.daemon.setup import Setup
-from kalmq.daemon.shard import Outlet, Shard
+from kalmq.shard.shard import Outlet, Shard
 from kalmq.store.records import ALL_PARTITIONS
 from tests.support.carts import as_batch, newest
 

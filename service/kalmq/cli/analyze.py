@@ -36,13 +36,13 @@ def analyze(
 ) -> None:
     """What will these sensors give at these rates? Observability, accuracy, settling time and spectra."""
     from kalmq.config.loader import load_config
+    from kalmq.files import FileOptions, load_readings
     from kalmq.models.resolve import resolve
-    from kalmq.offline.analyze.analysis import analyse
-    from kalmq.offline.analyze.document import as_document
-    from kalmq.offline.analyze.options import parse_point, parse_rates
-    from kalmq.offline.analyze.summary import summarise
-    from kalmq.offline.plot import check_plot_path, plot_analyses
-    from kalmq.payloads.files import FileOptions, load_readings
+    from kalmq.tools.analyze.analysis import analyse
+    from kalmq.tools.analyze.document import as_document
+    from kalmq.tools.analyze.options import parse_point, parse_rates
+    from kalmq.tools.analyze.summary import summarise
+    from kalmq.tools.plot import check_plot_path, plot_analyses
 
     loaded = load_config(config)
     specs = resolve(loaded)

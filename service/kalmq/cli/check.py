@@ -14,7 +14,7 @@ def check(config: Annotated[Path, typer.Argument(help="The configuration file.")
     from kalmq.config.loader import load_config
     from kalmq.daemon.environment import check_environment
     from kalmq.models.resolve import resolve
-    from kalmq.payloads.decoder import Decoder
+    from kalmq.payloads.decode.decoder import Decoder
 
     settings = load_config(config)
     specs = resolve(settings)
@@ -23,7 +23,7 @@ def check(config: Annotated[Path, typer.Argument(help="The configuration file.")
 
     # These are slow to load, and most faults have shown by now.
     from kalmq.engine.engine import Engine
-    from kalmq.offline.analyze.observability import observability_warnings
+    from kalmq.tools.analyze.observability import observability_warnings
 
     for spec in specs.values():
         Engine(spec, settings.limits)

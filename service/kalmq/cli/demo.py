@@ -20,8 +20,8 @@ def demo(
     http_port: Annotated[int, typer.Option(min=0, max=65535, help="The live page's port, likewise.")] = 9464,
 ) -> None:
     """Watch kalmq fuse a simulated fleet, through a broker of its own. There is nothing to set up."""
-    from kalmq.daemon.demo.show import run_demo
-    from kalmq.offline.simulate.request import seconds
+    from kalmq.demo.show import run_demo
+    from kalmq.tools.simulate.request import seconds
 
     length = seconds("--duration", duration) if duration else math.inf
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -21,7 +21,7 @@ def show(config: ConfigFile, device_id: DeviceId, filter_name: FilterName = None
     import msgspec
 
     from kalmq.config.loader import load_config
-    from kalmq.daemon.devices import describe_device
+    from kalmq.shard.devices import describe_device
 
     if not (found := describe_device(load_config(config), device_id, filter_name)):
         _unknown(device_id)
@@ -32,7 +32,7 @@ def show(config: ConfigFile, device_id: DeviceId, filter_name: FilterName = None
 def reset(config: ConfigFile, device_id: DeviceId, filter_name: FilterName = None) -> None:
     """Forget a device, so that its filter starts afresh from its next reading."""
     from kalmq.config.loader import load_config
-    from kalmq.daemon.devices import reset_device
+    from kalmq.shard.devices import reset_device
 
     names, done = reset_device(load_config(config), device_id, filter_name)
     if not names:

@@ -33,8 +33,8 @@ def init(
     elif name is not None:
         raise typer.BadParameter("give a preset or --from, not both.")
     else:
-        from kalmq.offline.draft import draft_config
-        from kalmq.payloads.files import FileOptions
+        from kalmq.files import FileOptions
+        from kalmq.tools.draft import draft_config
 
         text = draft_config(source, FileOptions(topic, file_format, encoding, decimal, columns, interval))
     sys.stdout.buffer.write(text.encode())

@@ -75,7 +75,7 @@ def _recorder(source: str, topics: list[str]) -> "Recorder":
         raise config.source.error(error.location, error.message) from None
     if not topics:
         from kalmq.models.resolve import resolve
-        from kalmq.payloads.decoder import Decoder
+        from kalmq.payloads.decode.decoder import Decoder
 
         topics = Decoder(config, resolve(config)).subscriptions
     return Recorder(config.mqtt, config.limits, topics)

@@ -33,14 +33,18 @@ def replay(
     interval: Interval = None,
 ) -> None:
     """Fuse a file, and print the estimates, one JSON object a line."""
+    from kalmq.config.errors import ConfigError
     from kalmq.config.loader import load_config
-    from kalmq.offline.replay import ReplayOptions, replay_file
-    from kalmq.payloads.files import FileOptions
+    from kalmq.files import FileOptions
+    from kalmq.replay.replay import ReplayOptions, replay_file
+    from kalmq.tools.plot import check_plot_path, plot_recording
 
-    replay_file(
-        load_config(config),
-        file,
-        sys.stdout.buffer,
-        ReplayOptions(smooth=smooth, influx=influx, report=report, plot=plot, plot_device=device),
-        FileOptions(topic, file_format, encoding, decimal, columns, interval),
-    )
+    settings, options = load_config(config), ReplayOptions(smooth, influx, report, plot)
+    if plot:
+        check_plot_path(plot)
+    elif device:
+        raise ConfigError("--device chooses what --plot shows. Add --plot FILE, or remove it.")
+    file_options = FileOptions(topic, file_format, encoding, decimal, columns, interval)
+    recordings = replay_file(settings, file, sys.stdout.buffer, options, file_options)
+    if plot:
+        plot_recording(plot, recordings, settings.limits, device)

@@ -65,10 +65,10 @@ def simulate(
 
     from kalmq.config.loader import load_config
     from kalmq.models.resolve import resolve
-    from kalmq.offline.simulate.plan import Plan
-    from kalmq.offline.simulate.request import Request, make_plans, seconds
-    from kalmq.offline.simulate.traffic import Traffic
-    from kalmq.payloads.decoder import Decoder
+    from kalmq.payloads.decode.decoder import Decoder
+    from kalmq.tools.simulate.plan import Plan
+    from kalmq.tools.simulate.request import Request, make_plans, seconds
+    from kalmq.tools.simulate.traffic import Traffic
 
     settings = load_config(config)
     specs = resolve(settings)
@@ -82,7 +82,7 @@ def simulate(
 
     with ExitStack() as stack:
         if live:
-            from kalmq.transport.playback import connected, play
+            from kalmq.demo.playback import connected, play
 
             signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
             link = stack.enter_context(connected(settings.mqtt))

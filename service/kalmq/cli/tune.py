@@ -36,11 +36,11 @@ def tune(
 ) -> None:
     """Fit the noise values, and parameters marked `tune: true`, to a recording. No ground truth is needed."""
     from kalmq.config.loader import read_config_text
-    from kalmq.offline.plot import check_plot_path, plot_recording
-    from kalmq.offline.tune.fit import Tuner
-    from kalmq.offline.tune.output import check_targets, show_progress, write_config, write_report
-    from kalmq.offline.tune.summary import summarise
-    from kalmq.payloads.files import FileOptions, load_readings
+    from kalmq.files import FileOptions, load_readings
+    from kalmq.tools.plot import check_plot_path, plot_recording
+    from kalmq.tools.tune.fit import Tuner
+    from kalmq.tools.tune.output import check_targets, show_progress, write_config, write_report
+    from kalmq.tools.tune.summary import summarise
 
     tuner = Tuner(read_config_text(config), name=str(config), keep=keep or ())
     check_targets(config, file, output, [report, plot])

@@ -12,7 +12,7 @@ from kalmq.cluster.dispatch import Refusals
 from kalmq.cluster.ingress import Ingress
 from kalmq.cluster.shard import ShardWorker
 from kalmq.cluster.worker import Answer, Measured, Orders, Worker
-from kalmq.daemon.shard import Shard
+from kalmq.shard.shard import Shard
 
 T = TypeVar("T")
 

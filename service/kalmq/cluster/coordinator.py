@@ -17,16 +17,16 @@ from kalmq.cluster.runtime import ray_runtime
 from kalmq.cluster.totals import Totals
 from kalmq.config.errors import ConfigError
 from kalmq.config.schema import Config
-from kalmq.daemon.fleet import Status
-from kalmq.daemon.metrics import render
-from kalmq.daemon.report import Report, Series
 from kalmq.daemon.setup import Setup
-from kalmq.daemon.shard import Shard
-from kalmq.daemon.web import WebServer
+from kalmq.shard.report import Report, Series
+from kalmq.shard.shard import Shard
 from kalmq.store.errors import StoreUnavailable
 from kalmq.store.opening import is_networked, open_store
 from kalmq.transport.embedded import EmbeddedBroker
 from kalmq.transport.link import Link
+from kalmq.web.fleet import Status
+from kalmq.web.metrics import render
+from kalmq.web.server import WebServer
 
 if TYPE_CHECKING:
     from kalmq.cluster.crew import Crew

@@ -19,8 +19,8 @@ from kalmq.cluster.pacing import Progress, limit_from
 from kalmq.cluster.plan import Seat, Wishes, for_actors, shard_of
 from kalmq.cluster.worker import ANSWER_S, Answer, Measured, Orders, State
 from kalmq.config.schema import Config
-from kalmq.daemon.fleet import Status
-from kalmq.daemon.shard import Shard
+from kalmq.shard.shard import Shard
+from kalmq.web.fleet import Status
 
 T = TypeVar("T")
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from kalmq.cluster.pacing import stream_times
 from kalmq.cluster.plan import shard_of
 from kalmq.engine.batch import Readings
-from kalmq.payloads.decoder import Decoded
+from kalmq.payloads.decode.decoder import Decoded
 from kalmq.payloads.messages import Rejection
 from kalmq.transport.queues import Batch
 

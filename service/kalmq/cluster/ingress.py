@@ -9,12 +9,12 @@ from dataclasses import replace
 from kalmq.cluster.dispatch import MOST_MESSAGES, Dispatcher, Refusals, Send, Ticket
 from kalmq.cluster.pacing import Pace, slack_of
 from kalmq.cluster.plan import Seat, ingress_mqtt
-from kalmq.cluster.worker import STORE_RETRY_S, State, Worker
+from kalmq.cluster.worker import State, Worker
 from kalmq.config.schema import Config
-from kalmq.daemon.intake import DECODER_NOTE
-from kalmq.daemon.loop import BATCH_BYTES, BATCH_MESSAGES
-from kalmq.daemon.report import TIME_BUCKETS, Histogram, Report
+from kalmq.daemon.loop import BATCH_BYTES, BATCH_MESSAGES, STORE_RETRY_S
 from kalmq.daemon.setup import Setup
+from kalmq.shard.intake import DECODER_NOTE
+from kalmq.shard.report import TIME_BUCKETS, Histogram, Report
 from kalmq.store.errors import StoreUnavailable
 from kalmq.store.opening import open_store
 from kalmq.transport.link import Link

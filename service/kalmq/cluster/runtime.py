@@ -9,7 +9,7 @@ import secrets
 import signal
 from collections.abc import Iterator
 
-from kalmq.transport.throttle import Throttle
+from kalmq.throttle import Throttle
 
 _OBJECT_STORE_BYTES = 256 << 20
 """Only batches in flight go through it. Left alone, Ray would reserve a third of the memory."""

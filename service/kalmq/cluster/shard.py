@@ -8,14 +8,14 @@ from dataclasses import replace
 
 from kalmq.cluster.dispatch import Part, Refusals, unpack
 from kalmq.cluster.plan import partitions_of, shard_mqtt
-from kalmq.cluster.worker import STORE_RETRY_S, State, Worker
+from kalmq.cluster.worker import State, Worker
 from kalmq.config.schema import Config
-from kalmq.daemon.loop import BATCH_MESSAGES, OUTBOX_AHEAD
-from kalmq.daemon.report import Report
+from kalmq.daemon.loop import BATCH_MESSAGES, OUTBOX_AHEAD, STORE_RETRY_S
 from kalmq.daemon.setup import Setup
-from kalmq.daemon.shard import Outlet, Shard
 from kalmq.engine.batch import Readings, Result
-from kalmq.payloads.rejected import refusals
+from kalmq.payloads.encode.rejected import refusals
+from kalmq.shard.report import Report
+from kalmq.shard.shard import Outlet, Shard
 from kalmq.store.errors import StoreUnavailable
 from kalmq.store.opening import open_store
 from kalmq.transport.link import Link

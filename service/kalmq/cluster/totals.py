@@ -8,7 +8,7 @@ import psutil
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from kalmq.cluster.worker import Measured
-from kalmq.daemon.report import TIME_BUCKETS, Histogram, Report, Series
+from kalmq.shard.report import TIME_BUCKETS, Histogram, Report, Series
 
 _CONNECTIONS = ("mqtt_connections_total",)
 _HOLDS = ("loop_hold_seconds",)

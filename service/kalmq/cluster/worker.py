@@ -19,16 +19,15 @@ from kalmq.cluster.pacing import Limit, Progress
 from kalmq.config.errors import ConfigError
 from kalmq.config.schema import Config
 from kalmq.daemon.holds import Holds
-from kalmq.daemon.loop import link_report
-from kalmq.daemon.report import Report
+from kalmq.daemon.loop import STORE_RETRY_S, link_report
+from kalmq.shard.report import Report
 from kalmq.store.errors import Fenced, StoreError, StoreUnavailable
+from kalmq.throttle import Throttle
 from kalmq.transport.link import Link
-from kalmq.transport.throttle import Throttle
 
 T = TypeVar("T")
 
 ANSWER_S = 4.0
-STORE_RETRY_S = 1.0
 _LAST_WORDS_S = 1.0
 _MOST_LOG_LINES = 1000
 

@@ -1,1 +1,1 @@
-"""The loop, the lifecycle, HTTP and metrics."""
+"""One shard in one process: the loop and the lifecycle."""

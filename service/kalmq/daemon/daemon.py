@@ -14,15 +14,15 @@ from typing import Any, TypeVar
 
 from kalmq.config.errors import ConfigError
 from kalmq.config.schema import Config
-from kalmq.daemon.fleet import Fleet, Status
-from kalmq.daemon.lane import Lane
 from kalmq.daemon.loop import Loop
-from kalmq.daemon.metrics import render
-from kalmq.daemon.report import Report
 from kalmq.daemon.setup import Setup
-from kalmq.daemon.shard import Shard
-from kalmq.daemon.web import WebServer
+from kalmq.shard.lane import Lane
+from kalmq.shard.report import Report
+from kalmq.shard.shard import Shard
 from kalmq.store.opening import open_store
+from kalmq.web.fleet import Fleet, Status
+from kalmq.web.metrics import render
+from kalmq.web.server import WebServer
 
 T = TypeVar("T")
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from kalmq.daemon.report import TIME_BUCKETS, Histogram, Report
+from kalmq.shard.report import TIME_BUCKETS, Histogram, Report
 
 _PART_S = 10.0
 _PARTS = 6

@@ -4,19 +4,19 @@ import logging
 import time
 
 from kalmq.daemon.holds import Holds
-from kalmq.daemon.intake import DECODER_NOTE, Intake
-from kalmq.daemon.lane import Lane
-from kalmq.daemon.report import TIME_BUCKETS, Histogram, Report
 from kalmq.daemon.setup import Setup
-from kalmq.daemon.shard import Outlet, Shard
 from kalmq.payloads.messages import Publication
+from kalmq.shard.intake import DECODER_NOTE, Intake
+from kalmq.shard.lane import Lane
+from kalmq.shard.report import TIME_BUCKETS, Histogram, Report
+from kalmq.shard.shard import Outlet, Shard
 from kalmq.store.errors import StoreUnavailable
 from kalmq.store.store import Store
+from kalmq.throttle import Throttle
 from kalmq.transport.bypass import Bypass
 from kalmq.transport.dial import FAULTS
 from kalmq.transport.link import Link
 from kalmq.transport.queues import Batch
-from kalmq.transport.throttle import Throttle
 
 BATCH_MESSAGES = 500
 BATCH_BYTES = 1 << 18
@@ -24,7 +24,7 @@ OUTBOX_AHEAD = 1000
 """With this many estimates still to publish, intake pauses, and so the broker keeps the backlog."""
 
 _SESSION_NOTE = "session"
-_STORE_RETRY_S = 1.0
+STORE_RETRY_S = 1.0
 _DRAIN_S = 3.0
 _SAVE_S = 4.0
 
@@ -67,7 +67,7 @@ class Loop:
             if self._retry_at is not None:
                 if time.monotonic() >= self._retry_at:
                     self._resume()
-                bypass.turn(0.0 if self._retry_at is None else _STORE_RETRY_S)
+                bypass.turn(0.0 if self._retry_at is None else STORE_RETRY_S)
                 return
             bypass.turn(0.0 if self._may_fuse() else shard.due - time.monotonic())
             due = time.monotonic() >= shard.due
@@ -162,7 +162,7 @@ class Loop:
         bypass.send(self.shard.work(outlet))
 
     def _stall(self, error: StoreUnavailable) -> None:
-        self._retry_at = time.monotonic() + _STORE_RETRY_S
+        self._retry_at = time.monotonic() + STORE_RETRY_S
         self.shard.ledger.problem = str(error)
         self._throttle.log(
             "store", lambda: f"Nothing is acknowledged until the store works again. {error}", logging.ERROR

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 from kalmq.config.schema import Config
 from kalmq.daemon.environment import check_environment
-from kalmq.daemon.intake import Intake
-from kalmq.daemon.lane import Lane
 from kalmq.models.resolve import resolve
+from kalmq.shard.intake import Intake
+from kalmq.shard.lane import Lane
 
 
 class Setup:

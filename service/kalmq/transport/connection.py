@@ -12,9 +12,9 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
+from kalmq.throttle import Throttle, quote
 from kalmq.transport.dial import Fault
 from kalmq.transport.queues import Outbox
-from kalmq.transport.throttle import Throttle, quote
 from kalmq.transport.wire import BufferedClient
 
 _MOST_IN_FLIGHT = 1000

@@ -11,11 +11,11 @@ from concurrent.futures import Future
 
 from kalmq.config.service import LimitsConfig, MqttConfig
 from kalmq.payloads.messages import Publication
+from kalmq.throttle import Throttle, quote
 from kalmq.transport.connection import Connection, Traffic
 from kalmq.transport.dial import Fault, dial
 from kalmq.transport.queues import Batch, Inbox, Outbox
 from kalmq.transport.redial import SHORT_LIFE_S, Redial
-from kalmq.transport.throttle import Throttle, quote
 from kalmq.transport.wire import BufferedClient
 
 _UPKEEP_S = 0.1

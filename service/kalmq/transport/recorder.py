@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from io import BufferedIOBase
 
 from kalmq.config.service import LimitsConfig, MqttConfig
-from kalmq.payloads.recording import recording_line
+from kalmq.payloads.encode.recording import recording_line
+from kalmq.throttle import Throttle, quote
 from kalmq.transport.link import Link
-from kalmq.transport.throttle import Throttle, quote
 
 _FLUSH_S = 1.0
 

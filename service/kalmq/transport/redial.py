@@ -5,9 +5,9 @@ import random
 import time
 
 from kalmq.config.service import MqttConfig
+from kalmq.throttle import Throttle
 from kalmq.transport.connection import Connection, Traffic
 from kalmq.transport.dial import Fault, describe
-from kalmq.transport.throttle import Throttle
 
 SHORT_LIFE_S = 30.0
 _PROBE_S = 2.0

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from kalmq.payloads.recording import recording_line
+from kalmq.payloads.encode.recording import recording_line
 from tests.support.carts import Message, difference, newest
 from tests.support.clients import Listener
 

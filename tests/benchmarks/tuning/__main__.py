@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from kalmq.diagnostics.verdict import LABELS
-from kalmq.offline.simulate import simulate
+from kalmq.tools.simulate import simulate
 from tests.benchmarks.tuning import recovery, verdicts
 from tests.benchmarks.tuning.fleets import FLEETS
 

@@ -6,7 +6,7 @@ from kalmq.config.loader import parse_config
 from kalmq.config.service import LimitsConfig
 from kalmq.models.resolve import resolve
 from kalmq.models.spec import FilterSpec
-from kalmq.offline.simulate import Plan
+from kalmq.tools.simulate import Plan
 
 LIMITS = LimitsConfig()
 

@@ -8,7 +8,7 @@ import numpy as np
 from kalmq.diagnostics.verdict import LABELS, judge, judge_recording
 from kalmq.engine.batch import Readings
 from kalmq.engine.engine import Engine
-from kalmq.offline.simulate import Fault, Plan, simulate
+from kalmq.tools.simulate import Fault, Plan, simulate
 from tests.benchmarks.tuning.fleets import LIMITS, Fleet
 
 DURATION_S = 500

@@ -1,5 +1,0 @@
-"""The read-only JSON API, and the live page that uses it."""
-
-from kalmq.daemon.api.routes import Api, Response
-
-__all__ = ["Api", "Response"]

@@ -1,1 +1,0 @@
-"""Work on recordings and models: replay, smooth, tune, analyze, simulate."""

@@ -1,0 +1,142 @@
+"""One number of a reading: found in each document, checked, and converted to the model's unit."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmq.config.errors import Location
+from kalmq.models.spec import Column
+from kalmq.payloads.decode.settings import setting
+from kalmq.payloads.decode.units import Conversion, check_unit, conversion
+from kalmq.payloads.formats.records import UNIT
+from kalmq.payloads.messages import BadMessage, Reason
+from kalmq.payloads.paths import WHOLE, Document, Path
+from kalmq.payloads.scalars import to_number, to_text
+
+Faults = dict[int, BadMessage]
+"""By row, the first thing found wrong with it."""
+
+_PLAIN = frozenset({float, int, type(None)})
+_NOT_NUMERIC = str.maketrans("", "", "0123456789.+-eE")
+
+
+class ColumnReader:
+    def __init__(
+        self, column: Column, location: Location, *, switch: bool, bare: bool, own_units: bool
+    ) -> None:
+        """
+        With `switch`, on and off are numbers. With `bare`, a payload that is just a value is this
+        column's. With `own_units`, the format may give each value a unit. Raises `SettingError`.
+        """
+        options = column.options
+        self.name = column.path
+        self.scale = options.scale
+        self._switch = switch
+        self._bare = bare
+        self._sentinels = [value for value in options.no_value if type(value) in (int, float)]
+        self._words = {str(to_text(word)).lower() for word in options.no_value if type(word) in (str, bool)}
+        low, high = options.range or (None, None)
+        self._range = options.range and (
+            -math.inf if low is None else low,
+            math.inf if high is None else high,
+        )
+        self.to = options.to or ("rad" if column.angle else None)
+        self._own_unit = UNIT + self.name if own_units and self.to else None
+        with setting(location, "path"):
+            self.path = Path(self.name)
+        with setting(location, "unit_from"):
+            self.unit_path = Path(options.unit_from) if options.unit_from else None
+        with setting(location, "unit"):
+            self.unit = options.unit
+            self.conversion = self._fixed_conversion()
+        if self.to and (self.unit_path or self._own_unit):
+            with setting(location, "to"):
+                check_unit(self.to)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every finite number is taken as it is."""
+        converts = self.scale != 1 or self.unit or self.unit_path or self._own_unit
+        return not (converts or self._sentinels or self._range)
+
+    def _fixed_conversion(self) -> Conversion:
+        if self.to is None:
+            if self.unit or self.unit_path:
+                raise ValueError('add "to:", the unit that the model and "std" use, such as m/s or degC')
+            return Conversion()
+        found = conversion(self.unit or self.to, self.to)
+        if found is None:
+            check_unit(str(self.unit))
+            check_unit(self.to)
+            raise ValueError(f'"{self.unit}" cannot be converted to "{self.to}". Check "unit" and "to"')
+        return found
+
+    def read(self, documents: Sequence[Document], faults: Faults, dropped: Faults) -> NDArray[np.float64]:
+        """A value or NaN per document. One out of range is left out, and noted in `dropped`."""
+        raw = self.path.column(documents)
+        if self._bare and None in raw:
+            raw = [_bare(document) if v is None else v for v, document in zip(raw, documents, strict=True)]
+        values = self._numbers(raw, faults)
+        for sentinel in self._sentinels:
+            values[values == sentinel] = np.nan
+        if self.scale != 1 or self.unit or self.unit_path or self._own_unit:
+            factor, offset = self._conversions(documents, values, faults)
+            with np.errstate(over="ignore"):
+                values = values * self.scale * factor + offset
+        if self._range:
+            for row in np.flatnonzero((values < self._range[0]) | (values > self._range[1])).tolist():
+                dropped[row] = BadMessage(Reason.OUT_OF_RANGE, f'"{self.name}" is outside its range')
+                values[row] = np.nan
+        return values
+
+    def _numbers(self, raw: list[Any], faults: Faults) -> NDArray[np.float64]:
+        kinds = set(map(type, raw))
+        try:
+            if kinds <= _PLAIN:
+                return np.array(raw, np.float64)
+            if kinds == {str} and not self._words and not "".join(raw).translate(_NOT_NUMERIC):
+                return np.array([float(text) if text else None for text in raw], np.float64)
+        except (OverflowError, ValueError):
+            pass
+        values = np.full(len(raw), np.nan)
+        for row, value in enumerate(raw):
+            if self._words and str(to_text(value)).strip().lower() in self._words:
+                continue
+            try:
+                values[row] = to_number(value, self.name, switch=self._switch)
+            except BadMessage as error:
+                faults.setdefault(row, error)
+        return values
+
+    def _conversions(
+        self, documents: Sequence[Document], values: NDArray[np.float64], faults: Faults
+    ) -> tuple[Any, Any]:
+        """The factor and the offset: one for all, or one per row."""
+        if self.unit_path:
+            units = self.unit_path.column(documents)
+        elif self._own_unit:
+            units = [document.get(self._own_unit) for document in documents]
+        else:
+            return self.conversion
+        rows = []
+        for row, (unit, value) in enumerate(zip(units, values.tolist(), strict=True)):
+            found = self._named_conversion(unit) if value == value else self.conversion
+            if found is None:
+                detail = f'the unit of "{self.name}" is absent, unknown, or cannot become {self.to}'
+                faults.setdefault(row, BadMessage(Reason.BAD_UNIT, detail))
+            rows.append(found or self.conversion)
+        factors, offsets = np.array(rows).T
+        return factors, offsets
+
+    def _named_conversion(self, unit: Any) -> Conversion | None:
+        if unit is None or unit == "":
+            return self.conversion if self.unit or not self.unit_path else None
+        return conversion(unit[:100], self.to) if type(unit) is str else None
+
+
+def _bare(document: Document) -> Any:
+    value = document.get(WHOLE)
+    return None if type(value) is list else value

@@ -1,0 +1,1 @@
+"""Estimates, readings and rejections to messages."""

@@ -1,0 +1,188 @@
+"""One filter's estimates as messages."""
+
+from collections.abc import Iterable, Sequence
+from itertools import repeat
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmq.engine.batch import Details, Estimates, Outcome
+from kalmq.models.spec import FilterSpec
+from kalmq.payloads.encode.discovery import announcements
+from kalmq.payloads.encode.rejected import REPORTED, rejection_payload
+from kalmq.payloads.formats.influx import format_line
+from kalmq.payloads.messages import Messages, Publication, Rejection
+from kalmq.payloads.times import to_seconds
+from kalmq.payloads.topics import fill_devices, fill_topic
+
+_JSON = msgspec.json.Encoder()
+_OUTCOMES = dict(enumerate(outcome.name.lower() for outcome in Outcome))
+_UNKNOWN_DEVICE = "unknown"
+_HEAD = ("filter", "device", "time", "seq", "state", "std", "sensor", "outcome", "nis")
+
+
+def _record(keys: Sequence[str]) -> Any:
+    """A class that encodes as a JSON object with these keys, several times faster than a dict."""
+    fields = {f"f{index}": key for index, key in enumerate(keys)}
+    return msgspec.defstruct("Record", list(fields), rename=fields, gc=False)
+
+
+class Encoder:
+    """Not thread-safe."""
+
+    def __init__(self, spec: FilterSpec) -> None:
+        self._spec = spec
+        self._publish = spec.config.publish
+        self._sensors: list[str | None] = [*(sensor.name for sensor in spec.sensors), None]
+        """An index of -1 finds the None."""
+        self._values = _record(spec.names)
+        self._forecast = _record(("time", "state", "std"))
+        self._position = (
+            [spec.names.index("lat"), spec.names.index("lon")] if spec.config.model.geographic else None
+        )
+        self._records: dict[tuple[str, ...], Any] = {}
+        self._topic = fill_topic(self._publish.topic, filter=spec.name)
+        self._announced: set[str] = set()
+
+    def estimates(self, estimates: Estimates, details: Details | None = None) -> list[Publication]:
+        """The first estimate of a device has its Home Assistant discovery in front, if that is on."""
+        return self._on_main_topic(estimates, self.records(estimates, details))
+
+    def timed(self, estimates: Estimates, forecast: Estimates | None = None) -> list[Publication]:
+        """Estimates of `publish.every`."""
+        return self._on_main_topic(estimates, self.timed_records(estimates, forecast))
+
+    def smoothed(self, estimates: Estimates) -> list[Publication]:
+        if self._publish.smoothed is None:
+            return []
+        template = self._publish.smoothed.topic
+        by_device = {device: self._fill(template, device) for device in set(estimates.devices)}
+        topics = [by_device[device] for device in estimates.devices]
+        return self._publications(topics, self._payloads(estimates, self.records(estimates), "_smoothed"))
+
+    def rejected(self, rejections: Iterable[Rejection], messages: Messages) -> list[Publication]:
+        """Messages for the rejections that are this filter's. None is retained."""
+        template = self._publish.rejected
+        if template is None:
+            return []
+        publications: list[Publication] = []
+        quoted = set()
+        for rejection in rejections:
+            # A batch may hold thousands of bad readings: it is passed on once for each reason.
+            key = (rejection.message, rejection.sensor, rejection.reason)
+            if rejection.filter == self._spec.name and rejection.outcome in REPORTED and key not in quoted:
+                quoted.add(key)
+                topic = self._fill(template, rejection.device or _UNKNOWN_DEVICE, sensor=rejection.sensor)
+                publications.append((topic, rejection_payload(rejection, messages), self._publish.qos, False))
+        return publications
+
+    def forget(self, devices: Iterable[str]) -> None:
+        self._announced.difference_update(devices)
+
+    def documents(self, estimates: Estimates, details: Details | None = None) -> list[dict[str, Any]]:
+        """What the JSON of each estimate holds."""
+        documents: list[dict[str, Any]] = msgspec.json.decode(_JSON.encode(self.records(estimates, details)))
+        return documents
+
+    def records(self, estimates: Estimates, details: Details | None = None) -> list[Any]:
+        """Objects that msgspec encodes as the estimates' JSON."""
+        extra: dict[str, Iterable[Any]] = {}
+        if details is not None and self._publish.innovations:
+            extra["innovation"] = self._by_field(estimates, details.innovation)
+            extra["residual"] = self._by_field(estimates, details.residual)
+        return self._assemble(estimates, extra)
+
+    def timed_records(self, estimates: Estimates, forecast: Estimates | None = None) -> list[Any]:
+        stale = estimates.age > self._publish.stale_after_s
+        extra: dict[str, Iterable[Any]] = {"age": estimates.age.tolist(), "stale": stale.tolist()}
+        if forecast is not None:
+            time = to_seconds(forecast.time).tolist()
+            extra["forecast"] = map(
+                self._forecast, time, self._named(forecast.mean), self._named(forecast.std)
+            )
+        return self._assemble(estimates, extra)
+
+    def lines(self, estimates: Estimates, records: list[Any], suffix: str = "") -> list[bytes]:
+        """Records as InfluxDB line protocol. The measurement is the filter's name and the suffix."""
+        lines = []
+        for record, time in zip(msgspec.to_builtins(records), estimates.time.tolist(), strict=True):
+            tags = {"device": record["device"]}
+            lines.append(format_line(self._spec.name + suffix, tags, self._flatten(record), time).encode())
+        return lines
+
+    def _assemble(self, estimates: Estimates, extra: dict[str, Iterable[Any]]) -> list[Any]:
+        if estimates.covariance is not None and self._publish.covariance:
+            extra = {"covariance": estimates.covariance.tolist(), **extra}
+        if self._position:
+            lat, lon = estimates.mean[:, self._position].T.tolist()
+            extra = {"lat": lat, "lon": lon, **extra}
+        keys = tuple(extra)
+        if keys not in self._records:
+            self._records[keys] = _record(_HEAD + keys)
+        # msgspec writes a NaN as null.
+        columns = (
+            repeat(self._spec.name),
+            estimates.devices,
+            to_seconds(estimates.time).tolist(),
+            estimates.seq.tolist(),
+            self._named(estimates.mean),
+            self._named(estimates.std),
+            map(self._sensors.__getitem__, estimates.sensor.tolist()),
+            map(_OUTCOMES.get, estimates.outcome.tolist()),
+            estimates.nis.tolist(),
+        )
+        return list(map(self._records[keys], *columns, *extra.values()))
+
+    def _named(self, values: NDArray[np.float64]) -> Iterable[Any]:
+        return map(self._values, *values.T.tolist())
+
+    def _by_field(self, estimates: Estimates, values: NDArray[np.float64]) -> list[dict[str, float]]:
+        named = []
+        for row, sensor in zip(estimates.row.tolist(), estimates.sensor.tolist(), strict=True):
+            pairs = (
+                zip(self._spec.sensors[sensor].measured, values[row].tolist(), strict=False)
+                if row >= 0
+                else ()
+            )
+            named.append({field: value for field, value in pairs if value == value})
+        return named
+
+    def _flatten(self, record: dict[str, Any]) -> dict[str, Any]:
+        """Line protocol has no nesting. Names with a dot cannot clash with a state's."""
+        fields = {f"state.{name}": value for name, value in record.pop("state").items()}
+        forecast = record.pop("forecast", {})
+        states = self._spec.states
+        for i, row in enumerate(record.pop("covariance", ())):
+            record |= {f"covariance.{states[i]}.{states[j]}": row[j] for j in range(i, len(row))}
+        record |= {f"forecast.{key}": value for key, value in forecast.items()}
+        for key, value in record.items():
+            if isinstance(value, dict):
+                fields |= {f"{key}.{name}": number for name, number in value.items()}
+            elif key not in ("filter", "device", "time") and value is not None and value == value:
+                fields[key] = value
+        return fields
+
+    def _on_main_topic(self, estimates: Estimates, records: list[Any]) -> list[Publication]:
+        topics = fill_devices(self._topic, estimates.devices)
+        publications = self._publications(topics, self._payloads(estimates, records))
+        if (settings := self._publish.home_assistant) is None:
+            return publications
+        discovery: list[Publication] = []
+        for device, topic in zip(estimates.devices, topics, strict=True):
+            if device not in self._announced:
+                self._announced.add(device)
+                discovery += announcements(self._spec, settings, device, topic)
+        return discovery + publications
+
+    def _fill(self, template: str, device: str, **more: str) -> str:
+        return fill_topic(template, filter=self._spec.name, device=device, **more)
+
+    def _payloads(self, estimates: Estimates, records: list[Any], suffix: str = "") -> Iterable[bytes]:
+        if self._publish.format == "influx":
+            return self.lines(estimates, records, suffix)
+        return map(_JSON.encode, records)
+
+    def _publications(self, topics: list[str], payloads: Iterable[bytes]) -> list[Publication]:
+        return list(zip(topics, payloads, repeat(self._publish.qos), repeat(self._publish.retain)))

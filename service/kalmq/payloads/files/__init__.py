@@ -1,7 +1,0 @@
-"""Recordings, logs and tables, read as a stream of messages and readings."""
-
-from kalmq.payloads.files.messages import MessageFile
-from kalmq.payloads.files.options import FileError, FileOptions
-from kalmq.payloads.files.readings import Batch, ReadingFile, load_readings
-
-__all__ = ["Batch", "FileError", "FileOptions", "MessageFile", "ReadingFile", "load_readings"]

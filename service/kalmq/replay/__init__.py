@@ -1,0 +1,1 @@
+"""A recording through the engine, and the Python API."""

@@ -1,0 +1,1 @@
+"""What the daemon and the cluster both run: intake, engine, commit, publish, restore."""

@@ -1,0 +1,60 @@
+"""Everything that a shard keeps for one filter."""
+
+from kalmq.config.service import LimitsConfig
+from kalmq.engine.engine import Engine
+from kalmq.models.spec import FilterSpec
+from kalmq.payloads.encode.encoder import Encoder
+from kalmq.payloads.messages import Publication
+from kalmq.shard.health import HealthTable
+from kalmq.shard.tally import Tally
+from kalmq.store.records import Layout, Mark, Snapshot
+
+
+class Lane:
+    """Making one may compile the model. It touches nothing shared, so another thread can do it."""
+
+    def __init__(self, spec: FilterSpec, limits: LimitsConfig) -> None:
+        self.spec = spec
+        self.limits = limits
+        self.engine = Engine(spec, limits)
+        self.encoder = Encoder(spec)
+        self.health = HealthTable(self.engine)
+        self.tally = Tally(spec)
+        self.layout = Layout.of(spec, self.engine.layout)
+        self.changed: set[str] = set()
+        """Devices whose snapshots lag behind the journal."""
+
+    def present(self, devices: list[str]) -> list[str]:
+        """Long work starts from a list of devices, of which some may have been removed since."""
+        return [device for device in devices if device in self.engine]
+
+    def lagging(self) -> list[str]:
+        """The changed devices, always in one order, so that a commit rewrites few pages of the store."""
+        devices = list(filter(self.changed.__contains__, self.engine.devices)) if self.changed else []
+        if len(devices) < len(self.changed):
+            self.changed.intersection_update(devices)
+        return devices
+
+    def snapshots(self, devices: list[str], mark: Mark) -> list[Snapshot]:
+        self.changed.difference_update(devices)
+        if not (devices := self.present(devices)):
+            return []
+        rows = zip(devices, self.health.verdicts(devices), self.engine.export(devices), strict=True)
+        return [Snapshot(device, self.layout.id, mark, row.tobytes(), state) for device, row, state in rows]
+
+    def latest(self, devices: list[str]) -> list[Publication]:
+        """The newest messages about these devices, once more. A timer will soon send its own."""
+        if not (devices := self.present(devices)):
+            return []
+        estimates = (
+            [] if self.spec.config.publish.every else self.encoder.estimates(self.engine.latest(devices))
+        )
+        return estimates + self.health.repeat(devices)
+
+    def remove(self, devices: list[str]) -> list[Publication]:
+        if not (devices := self.present(devices)):
+            return []
+        self.engine.remove(devices)
+        self.encoder.forget(devices)
+        self.changed.difference_update(devices)
+        return self.health.remove(devices)

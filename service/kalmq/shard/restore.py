@@ -1,0 +1,156 @@
+"""From the store to running engines: restore the snapshots, then run the journal through them again."""
+
+import logging
+import time
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmq.diagnostics.verdict import Verdict
+from kalmq.engine.snapshot import IncompatibleState
+from kalmq.shard.lane import Lane
+from kalmq.store.errors import StoreError
+from kalmq.store.records import (
+    PARTITIONS,
+    Entry,
+    Holding,
+    Kind,
+    Layout,
+    Mark,
+    Snapshot,
+    Writer,
+    decode_devices,
+    decode_readings,
+    partition_of,
+)
+from kalmq.store.store import Store
+
+_CHUNK = 1000
+_NEVER = Mark(0, 0)
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Recovered:
+    undelivered: dict[str, set[str]] = field(default_factory=dict)
+    """By filter, the devices whose newest messages may not have reached the broker."""
+    incompatible: set[int] = field(default_factory=set)
+    """Layouts whose snapshots the engines could not use."""
+
+
+def recover(store: Store, lanes: Mapping[str, Lane], partitions: Collection[int]) -> Recovered:
+    """Fill empty lanes with the devices of these partitions. The store is only read."""
+    return _Recovery(store, lanes, partitions).run()
+
+
+def review_holdings(
+    holdings: list[Holding], lanes: Mapping[str, Lane], idle_s: float | None
+) -> list[Holding]:
+    """Say what state is set aside, and return what is no longer worth keeping.
+
+    A filter keeps the state of one other model, so that a change can be undone, until that is idle too long.
+    """
+    kept: set[str] = set()
+    unwanted = []
+    for holding in holdings:
+        lane = lanes.get(holding.filter)
+        if lane and lane.layout.model == holding.model:
+            continue
+        if holding.filter in kept or (idle_s and holding.saved < time.time() - idle_s):
+            unwanted.append(holding)
+            continue
+        kept.add(holding.filter)
+        log.warning(
+            "%s: %s. The old state of %d devices is set aside, and comes back if the change is undone.",
+            holding.filter,
+            f"the states changed from ({holding.model}) to ({lane.layout.model})"
+            if lane
+            else "the filter is gone",
+            holding.devices,
+        )
+    return unwanted
+
+
+class _Recovery:
+    def __init__(self, store: Store, lanes: Mapping[str, Lane], partitions: Collection[int]) -> None:
+        self.store = store
+        self.lanes = lanes
+        self.partitions = partitions
+        self.layouts = store.layouts()
+        self.writers = store.writers(partitions)
+        self.marks: dict[str, dict[str, Mark]] = {name: {} for name in lanes}
+        self.found = Recovered({name: set() for name in lanes})
+
+    def run(self) -> Recovered:
+        for lane in self.lanes.values():
+            snapshots = self.store.snapshots(lane.layout, self.partitions)
+            while chunk := list(islice(snapshots, _CHUNK)):
+                for key in {snapshot.layout for snapshot in chunk} - self.found.incompatible:
+                    self._restore(lane, self.layouts[key], [s for s in chunk if s.layout == key])
+        for writer in self.writers:
+            for entry in self.store.journal(writer.epoch):
+                if (layout := self.layouts[entry.layout]).filter in self.lanes:
+                    self._replay(self.lanes[layout.filter], layout, writer, entry)
+        return self.found
+
+    def _restore(self, lane: Lane, layout: Layout, snapshots: list[Snapshot]) -> None:
+        living = [snapshot for snapshot in snapshots if snapshot.state is not None]
+        devices = [snapshot.device for snapshot in living]
+        try:
+            if living:
+                lane.engine.restore(devices, [snapshot.state or b"" for snapshot in living], layout.engine)
+                verdicts = np.frombuffer(b"".join(snapshot.verdicts for snapshot in living), np.uint8)
+                lane.health.set_verdicts(devices, _by_name(verdicts.reshape(len(living), -1), layout, lane))
+        except IncompatibleState as error:
+            log.warning(
+                "%s: the old state does not fit the model, and is set aside: %s", layout.filter, error
+            )
+            self.found.incompatible.add(layout.id)
+            return
+        except ValueError as error:
+            raise StoreError(f"{self.store.name}: damaged: {error}. Restore it, or move it away.") from None
+        delivered = {writer.epoch: writer.delivered for writer in self.writers}
+        for device, _, mark, _, state in snapshots:
+            self.marks[layout.filter][device] = mark
+            if state is not None and mark.position > delivered.get(mark.epoch, mark.position):
+                self.found.undelivered[layout.filter].add(device)
+
+    def _replay(self, lane: Lane, layout: Layout, writer: Writer, entry: Entry) -> None:
+        devices, verdicts = decode_devices(entry.body)
+        mark, marks = Mark(writer.epoch, entry.position), self.marks[layout.filter]
+        if entry.kind == Kind.READINGS:
+            readings = decode_readings(entry.body, layout, lane.layout)
+            devices = readings.devices
+        everything = len(writer.partitions) == PARTITIONS
+        rows = [
+            row
+            for row, device in enumerate(devices)
+            if marks.get(device, _NEVER) < mark
+            and (everything or partition_of(device) in writer.partitions)
+            and (entry.kind == Kind.READINGS or device in lane.engine)
+        ]
+        if not rows:
+            return
+        chosen = [devices[row] for row in rows]
+        if entry.kind == Kind.READINGS:
+            lane.engine.process(readings if len(rows) == len(devices) else readings.take(np.array(rows)))
+        elif entry.kind == Kind.FORECAST:
+            lane.engine.skip(chosen)
+        else:
+            lane.health.set_verdicts(chosen, _by_name(verdicts[rows], layout, lane))
+        lane.changed.update(chosen)
+        if entry.position > writer.delivered:
+            self.found.undelivered[layout.filter].update(chosen)
+
+
+def _by_name(verdicts: NDArray[np.uint8], written: Layout, lane: Lane) -> NDArray[np.uint8]:
+    """Stored verdicts, with a column for each of the lane's sensors."""
+    moved = np.full((len(verdicts), len(lane.layout.sensors)), Verdict.WARMING_UP, np.uint8)
+    for index, name in enumerate(lane.layout.sensors):
+        if name in written.sensors:
+            moved[:, index] = verdicts[:, list(written.sensors).index(name)]
+    return moved

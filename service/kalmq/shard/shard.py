@@ -1,0 +1,306 @@
+"""Readings in, a commit, messages out, for the devices of some partitions. It knows nothing of MQTT."""
+
+import logging
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kalmq.config.schema import Config
+from kalmq.engine.batch import Event, Readings, Result
+from kalmq.engine.engine import Engine
+from kalmq.payloads.messages import Publication
+from kalmq.shard.health import HealthTable
+from kalmq.shard.jobs import Job
+from kalmq.shard.lane import Lane
+from kalmq.shard.ledger import Ledger
+from kalmq.shard.report import Report
+from kalmq.shard.restore import recover, review_holdings
+from kalmq.store.records import (
+    ALL_PARTITIONS,
+    Kind,
+    Snapshot,
+    encode_devices,
+    encode_readings,
+    partition_of,
+)
+from kalmq.store.store import Store
+from kalmq.throttle import quote
+
+SNAPSHOT_EVERY_S = 60.0
+JOURNAL_BYTES = 16 << 20
+"""Snapshots are also due when the journal is this large, and half as large as they would be."""
+
+_UPKEEP_S = 1.0
+_ESTABLISHED_READINGS = 3
+_CROWDED = 0.9
+_CATCH_UP_S = 60.0
+"""After an outage, the broker gets this long to deliver its backlog before anybody counts as idle."""
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(slots=True)
+class Outlet:
+    """What the shard needs to know of the broker."""
+
+    listening_since_ns: int | None
+    """None while no readings can arrive."""
+    has_room: bool
+    """More messages may be given out."""
+    delivered: bool
+    """The broker has every message given out so far."""
+    behind: bool = False
+    """Readings wait in a backlog, so a device that seems quiet may not be."""
+
+
+class Shard:
+    """Not thread-safe. After `StoreUnavailable` from any method, call nothing that changes state until
+    `commit` succeeds; it then returns the messages that were held back."""
+
+    def __init__(
+        self,
+        store: Store,
+        config: Config,
+        lanes: Mapping[str, Lane],
+        partitions: Collection[int] = ALL_PARTITIONS,
+    ) -> None:
+        """Claim the partitions, and load their devices into the empty lanes."""
+        self.config = config
+        self.partitions = frozenset(partitions)
+        self.lanes: dict[str, Lane] = {}
+        self.ledger = Ledger(store)
+        self.due = 0.0
+        """The monotonic time at which `work` next has something to do."""
+        self._saving, self._sweeping, self._repeating = Job(share=0.2), Job(share=0.05), Job(share=0.5)
+        self._timers: dict[str, Job] = {}
+        self._starts: dict[Job, float] = {}
+        self._next_upkeep = 0.0
+        self._delivered = 0
+        self._snapshot_bytes = 2000.0
+        self._undelivered: dict[str, set[str]] = {}
+        store.claim(self.partitions)
+        self._adopt(lanes)
+        self._apply_resets()
+
+    @property
+    def engines(self) -> dict[str, Engine]:
+        return {name: lane.engine for name, lane in self.lanes.items()}
+
+    @property
+    def health(self) -> dict[str, HealthTable]:
+        return {name: lane.health for name, lane in self.lanes.items()}
+
+    def process(self, batch: Mapping[str, Readings]) -> dict[str, Result]:
+        """Fuse readings, by filter. Their effect is staged for `commit`."""
+        results = {}
+        for name, readings in batch.items():
+            lane = self.lanes[name]
+            result = results[name] = lane.engine.process(readings)
+            lane.tally.note(readings, result)
+            if len(lane.engine) >= lane.limits.devices:
+                # Recovery may find room where there was none, and a flood of ids should cost no disk.
+                readings = readings.take(np.flatnonzero(result.event != Event.TOO_MANY_DEVICES))
+            if readings.devices:
+                self.ledger.record(lane.layout, Kind.READINGS, encode_readings(readings))
+                lane.changed.update(readings.devices)
+            if lane.spec.config.publish.every is None:
+                self.ledger.messages += lane.encoder.estimates(result.estimates, result.details)
+            if result.smoothed:
+                self.ledger.messages += lane.encoder.smoothed(result.smoothed)
+            if lane.tally.full:
+                self.due = 0.0
+        return results
+
+    def commit(self, notes: dict[str, Any] | None = None) -> list[Publication]:
+        """Returns the messages that may now be published."""
+        if notes:
+            self.ledger.change.notes |= notes
+        return self.ledger.commit()
+
+    def work(self, outlet: Outlet) -> list[Publication]:
+        """Take one short step of whatever is due besides readings, and commit it."""
+        now = time.monotonic()
+        self.due = 0.0
+        for lane in self.lanes.values():
+            lane.health.listening_since_ns = None if outlet.behind else outlet.listening_since_ns
+            if lane.tally.full:
+                lane.tally.fold()
+        if now >= self._next_upkeep:
+            self._next_upkeep = now + _UPKEEP_S
+            self._upkeep(outlet, now)
+        jobs = self._runnable(outlet, now)
+        job = min(jobs, key=lambda job: job.due, default=None)
+        if job is not None and job.due <= now:
+            job.step()
+            messages = self.commit()
+            job.rest(now, time.monotonic())
+        else:
+            messages = self.commit()
+        starts = [start for job, start in self._starts.items() if not job.running and start > now]
+        self.due = min([self._next_upkeep, *starts, *(job.due for job in jobs if job.running)])
+        if not outlet.has_room:
+            self.due = min(self.due, now + 0.02)
+        return messages
+
+    def save(self, *, delivered: bool, deadline: float = float("inf")) -> None:
+        """Write every snapshot that lags and empty the journal, or do what fits before a monotonic time."""
+        self._note_delivery(delivered)
+        if self._saving.running:
+            self._drive(self._saving, deadline)
+        if not self._saving.running:
+            self._saving.start(self._save())
+            self._drive(self._saving, deadline)
+
+    def reconfigure(self, config: Config, lanes: Mapping[str, Lane]) -> None:
+        """Go on with other lanes. Those that are new get their devices from the store, as after a restart."""
+        self.save(delivered=False)
+        self.config = config
+        self._adopt(lanes)
+
+    def report(self) -> Report:
+        report = Report()
+        self.ledger.report(report)
+        for lane in self.lanes.values():
+            lane.tally.report(report, lane.engine)
+            lane.health.report(report, self.config.metrics)
+        return report
+
+    def _adopt(self, lanes: Mapping[str, Lane]) -> None:
+        store = self.ledger.store
+        new = {name: lane for name, lane in lanes.items() if self.lanes.get(name) is not lane}
+        unwanted = review_holdings(store.holdings(self.partitions), lanes, self.config.limits.idle)
+        found = recover(store, new, self.partitions)
+        self.lanes = dict(lanes)
+        change = self.ledger.change
+        change.layouts += [lane.layout for lane in new.values()]
+        change.drop += unwanted
+        change.set_aside += found.incompatible
+        for name, devices in found.undelivered.items():
+            # A snapshot under this writer's mark carries the debt on, once the earlier writer is forgotten.
+            lanes[name].changed |= devices
+            self._undelivered[name] = self._undelivered.get(name, set()) | devices
+        self._repeating.start(self._repeat())
+        self._sweeping.cancel()
+        self._timers = {
+            name: Job(share=0.5) for name, lane in lanes.items() if lane.spec.config.publish.every
+        }
+        self._starts = dict.fromkeys([self._saving, self._sweeping, *self._timers.values()], 0.0)
+        self.due = 0.0
+
+    def _runnable(self, outlet: Outlet, now: float) -> list[Job]:
+        """Start the jobs whose time has come, and return those that can take a step."""
+        self._schedule(self._saving, SNAPSHOT_EVERY_S, self._save, now)
+        jobs = [self._saving]
+        if outlet.has_room:
+            self._schedule(self._sweeping, self.config.metrics.interval, self._sweep, now)
+            jobs += [self._sweeping, self._repeating]
+            if outlet.listening_since_ns is not None:
+                for name, timer in self._timers.items():
+                    lane = self.lanes[name]
+                    self._schedule(
+                        timer, lane.spec.config.publish.every or 0.0, partial(self._tick, lane, timer), now
+                    )
+                    jobs.append(timer)
+        return [job for job in jobs if job.running]
+
+    def _schedule(self, job: Job, period: float, steps: Callable[[], Iterator[None]], now: float) -> None:
+        """Keeps the beat, but never makes up for rounds that were missed."""
+        if not job.running and now >= (start := self._starts[job]):
+            self._starts[job] = start + period if start + period > now else now + period
+            job.start(steps())
+
+    def _drive(self, job: Job, deadline: float) -> None:
+        while job.running and (began := time.monotonic()) < deadline:
+            job.step()
+            # Whatever was staged to publish stays for the next commit.
+            self.ledger.messages = self.commit()
+            job.rest(began, time.monotonic())
+
+    def _upkeep(self, outlet: Outlet, now: float) -> None:
+        self._note_delivery(outlet.delivered)
+        self._apply_resets()
+        lagging = 0
+        for lane in self.lanes.values():
+            lane.tally.fold()
+            lagging += len(lane.changed)
+        if not self._saving.running and self.ledger.journal_bytes > max(
+            JOURNAL_BYTES, lagging * self._snapshot_bytes / 2
+        ):
+            self._starts[self._saving] = now
+
+    def _note_delivery(self, delivered: bool) -> None:
+        settled = delivered and not self.ledger.messages and not any(self._undelivered.values())
+        if settled and self._delivered < self.ledger.position:
+            self._delivered = self.ledger.change.delivered = self.ledger.position
+
+    def _apply_resets(self) -> None:
+        for name, device in self.ledger.store.resets():
+            if name in self.lanes and partition_of(device) in self.partitions:
+                self._remove(self.lanes[name], [device])
+                self.ledger.change.resets_done.append((name, device))
+                log.info("%s: device %s was reset.", name, quote(device))
+
+    def _remove(self, lane: Lane, devices: list[str]) -> None:
+        self.ledger.messages += lane.remove(devices)
+        graves = [Snapshot(device, lane.layout.id, self.ledger.mark, b"", None) for device in devices]
+        self.ledger.change.snapshots.append((lane.layout, graves))
+
+    def _save(self) -> Iterator[None]:
+        """Snapshot the devices that changed, then trim the journal behind them."""
+        position = self.ledger.cut()
+        for lane, devices in [(lane, lane.lagging()) for lane in self.lanes.values()]:
+            for chunk in self._saving.chunks(devices, lane.spec.name):
+                if snapshots := lane.snapshots(chunk, self.ledger.mark):
+                    self.ledger.change.snapshots.append((lane.layout, snapshots))
+                    self._snapshot_bytes = sum(len(s.state or b"") for s in snapshots) / len(snapshots)
+                yield
+        yield from self.ledger.trim(position)
+
+    def _repeat(self) -> Iterator[None]:
+        """Publish again what may have been lost between a commit and the broker."""
+        for name, lane in self.lanes.items():
+            for chunk in self._repeating.chunks(list(self._undelivered.get(name, ())), name):
+                self.ledger.messages += lane.latest(chunk)
+                yield
+        self._undelivered = {}
+
+    def _tick(self, lane: Lane, timer: Job) -> Iterator[None]:
+        """Publish every device's estimate, predicted to the present."""
+        for chunk in timer.chunks(list(lane.engine.devices)):
+            if devices := lane.present(chunk):
+                estimates = lane.engine.forecast(devices, time.time_ns(), lane.spec.config.publish.horizon)
+                self.ledger.record(lane.layout, Kind.FORECAST, encode_devices(devices))
+                lane.changed.update(devices)
+                self.ledger.messages += lane.encoder.timed(*estimates)
+            yield
+
+    def _sweep(self) -> Iterator[None]:
+        """Forget idle devices, and renew the verdicts on the rest."""
+        for lane in self.lanes.values():
+            crowded = len(lane.engine) >= _CROWDED * lane.limits.devices
+            for chunk in self._sweeping.chunks(lane.engine.devices, lane.spec.name):
+                if idle := self._idle(lane, lane.present(chunk), crowded):
+                    self._remove(lane, idle)
+                    lane.tally.counts["devices_expired_total", lane.spec.name] += len(idle)
+                changed, messages = lane.health.renew(lane.present(chunk))
+                if changed:
+                    body = encode_devices(changed, lane.health.verdicts(changed))
+                    self.ledger.record(lane.layout, Kind.VERDICTS, body)
+                    lane.changed.update(changed)
+                    self.ledger.messages += messages
+                yield
+
+    def _idle(self, lane: Lane, devices: list[str], crowded: bool) -> list[str]:
+        limits, since, now = self.config.limits, lane.health.listening_since_ns, time.time_ns()
+        if since is None or (now - since) / 1e9 < min(_CATCH_UP_S, limits.idle or np.inf, limits.idle_new):
+            return []
+        _, last_received, readings = lane.engine.activity(devices)
+        quiet = (now - last_received) / 1e9
+        idle = quiet > (limits.idle or np.inf)
+        if crowded:
+            idle |= (readings < _ESTABLISHED_READINGS) & (quiet > limits.idle_new)
+        return [devices[row] for row in np.flatnonzero(idle).tolist()]

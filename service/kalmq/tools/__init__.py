@@ -1,0 +1,1 @@
+"""Work on models and recordings, with a folder for each command."""

@@ -1,0 +1,114 @@
+"""Topics that carry the same kind of message, and the pattern that matches them."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from kalmq.payloads.messages import BadMessage
+from kalmq.payloads.scalars import to_number
+from kalmq.tools.draft.survey import BARE, Topic
+
+_QUANTITY = re.compile(
+    r"temp|humid|press|volt|current|power|energy|batter|level|speed|dist|rssi|lux|illum|co2|moist|flow|weight",
+    re.IGNORECASE,
+)
+_NOT_A_NAME = frozenset({"state", "value", "data", "status", "sensor", "sensors", ""})
+
+
+@dataclass
+class Group:
+    topics: list[Topic]
+    levels: list[str]
+    """The pattern's levels."""
+    device_levels: list[int]
+
+    @property
+    def label(self) -> str:
+        """The last level that says what the messages are."""
+        named = [level for level in self.levels if level.lower() not in _NOT_A_NAME and level[0] not in "{+#"]
+        return named[-1] if named else "reading"
+
+    def device_of(self, topic: Topic) -> str:
+        return ":".join(topic.name.split("/")[index] for index in self.device_levels)
+
+
+def number(value: Any) -> float:
+    """NaN for whatever is not a number."""
+    try:
+        return to_number(value, "")
+    except BadMessage:
+        return math.nan
+
+
+def group_topics(topics: Iterable[Topic]) -> list[Group]:
+    clusters: list[tuple[object, set[str], list[Topic]]] = []
+    for topic in topics:
+        paths = {
+            path
+            for sample in topic.samples[:200]
+            for path, value in sample.values.items()
+            if path[0] != "\0" and math.isfinite(number(value))
+        }
+        if not paths:
+            continue
+        kind = (topic.shape, topic.name.count("/"))
+        for other_kind, other_paths, members in clusters:
+            if kind == other_kind and _alike(paths, other_paths) and _related(topic, members[0]):
+                members.append(topic)
+                break
+        else:
+            clusters.append((kind, paths, [topic]))
+    parts = [part for _, paths, members in clusters for part in _by_quantity(members, paths == {BARE})]
+    known = {level for part in parts for index in _varying(part) for level in _column(part, index)}
+    return [_group(part, known) for part in parts]
+
+
+def _alike(first: set[str], second: set[str]) -> bool:
+    return 2 * len(first & second) > min(len(first), len(second)) or first == second
+
+
+def _related(first: Topic, second: Topic) -> bool:
+    return any(one == other for one, other in zip(first.name.split("/"), second.name.split("/"), strict=True))
+
+
+def _column(topics: list[Topic], index: int) -> list[str]:
+    return [topic.name.split("/")[index] for topic in topics]
+
+
+def _varying(topics: list[Topic]) -> list[int]:
+    # A Sparkplug topic's third level is the kind of message.
+    skipped = 2 if topics[0].shape[0] == "sparkplug" else None
+    indices = range(topics[0].name.count("/") + 1)
+    return [index for index in indices if index != skipped and len(set(_column(topics, index))) > 1]
+
+
+def _by_quantity(topics: list[Topic], bare: bool) -> list[list[Topic]]:
+    """Bare values all look alike, so a level of their topics has to tell what they measure."""
+    varying = _varying(topics)
+    if not bare or not varying:
+        return [topics]
+    named = [index for index in varying if any(map(_QUANTITY.search, _column(topics, index)))]
+    if len(varying) == 1 and not (named and not any(map(str.isdigit, "".join(_column(topics, named[0]))))):
+        return [topics]
+    parts: dict[str, list[Topic]] = {}
+    for level, topic in zip(_column(topics, (named or varying)[-1]), topics, strict=True):
+        parts.setdefault(level, []).append(topic)
+    return list(parts.values())
+
+
+def _group(topics: list[Topic], known_devices: set[str]) -> Group:
+    levels = topics[0].name.split("/")
+    device_levels = _varying(topics)
+    if not device_levels:
+        # With one topic, the device is a level that names one elsewhere, or else one that has a digit.
+        likely = [index for index, level in enumerate(levels) if level in known_devices]
+        likely = likely or [i for i, level in enumerate(levels) if i and any(map(str.isdigit, level))]
+        device_levels = likely[-1:]
+    pattern = ["+" if set(level) & set("{}+#") or not level.isprintable() else level for level in levels]
+    for count, index in enumerate(device_levels, 1):
+        pattern[index] = "{device}" if len(device_levels) == 1 else f"{{part{count}}}"
+    if topics[0].shape[0] == "sparkplug":
+        pattern[2] = "+"
+    return Group(topics, pattern, device_levels)

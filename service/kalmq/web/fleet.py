@@ -1,0 +1,35 @@
+"""What the HTTP side sees of whatever holds the devices: one daemon, or many shards."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+if TYPE_CHECKING:
+    from kalmq.shard.shard import Shard
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Status:
+    alive: bool
+    """The loop turns."""
+    problems: list[str]
+    """Why messages are not being fused and published, in words for an operator."""
+
+    @property
+    def ready(self) -> bool:
+        return self.alive and not self.problems
+
+
+class Fleet(Protocol):
+    """Every method may be called from any thread."""
+
+    def ask(self, function: Callable[["Shard"], T], device: str | None = None) -> list[T]:
+        """Run a function between two batches on every shard, or on the one that owns a device.
+
+        It must be quick and return copies. Raises `TimeoutError` if a shard does not answer.
+        """
+        ...
+
+    def status(self) -> Status: ...
