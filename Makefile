@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Python compiles the few modules that are imported; pip would spend longer on all the others.
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --no-compile --constraint constraints.txt
 
-.PHONY: help demo kernels test test-cluster lint format dashboards constraints
+.PHONY: help demo kernels test test-checked test-cluster lint format dashboards constraints
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1: /p' Makefile
@@ -15,6 +15,10 @@ demo: $(VENV)/.runtime ## Run a simulated fleet through the daemon (ARGS="--dura
 
 test: kernels ## Run the tests (ARGS="-k rewind")
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+test-checked: export KALMQ_CHECKED = 1
+test-checked: $(VENV)/.dev ## Test the engine and the estimators with every array access checked
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 tests/engine tests/estimators tests/kernels $(ARGS)
 
 test-cluster: kernels ## Test the cluster and the stores in network namespaces (needs root)
 	$(BIN)/python -m tests.support.hosts $(BIN)/pytest -m '' tests/cluster tests/store $(ARGS)

@@ -1,4 +1,4 @@
-"""Nothing checks an index in the kernels, so every path meets every other here, at random."""
+"""Every path of the kernels meets every other here, at random. It finds most in the checked build."""
 
 import numpy as np
 import pytest

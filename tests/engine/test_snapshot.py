@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kalmq.engine.snapshot import IncompatibleState
+from kalmq.engine.memory.shape import columns
+from kalmq.engine.stored import fields
+from kalmq.engine.stored.snapshot import IncompatibleState
 from tests.support.fusion import batch, disorder, make_engine, make_spec, outcomes
 from tests.support.scenes import cart_run, cart_spec, room_spec, rover_run, rover_spec
 
@@ -101,3 +103,28 @@ def test_any_damage_is_refused_and_changes_nothing():
         with pytest.raises(ValueError, match="checksum"):
             engine.restore(["d"], [damaged], engine.layout)
     assert engine.export(["d"]) == [blob]
+
+
+def test_a_field_that_was_not_stored_gets_its_default_and_an_unknown_one_is_passed_over(monkeypatch):
+    spec = rover_spec(lateness=0, beacon={"adapt": True})
+    readings, _ = rover_run(np.random.default_rng(4), 100)
+    with monkeypatch.context() as patch:
+        patch.setitem(fields._GROUPS, "track", "faulty:i4 last someday:f8[3] accepted:i4 interval:f8")
+        old = fed(spec, readings)
+    new = moved(old)
+    assert abs(old.evidence(["d"]).noise_scale[0, 1] - 1) > 0.02
+    # All but the newest reading were settled, and that one moved the default a little.
+    assert new.evidence(["d"]).noise_scale[0, 1] == pytest.approx(1, abs=0.015)
+    assert_array_equal(new.evidence(["d"]).interval, old.evidence(["d"]).interval)
+    assert_allclose(new.latest(["d"]).mean, old.latest(["d"]).mean, atol=0.02)
+
+
+def test_everything_that_the_engine_keeps_is_stored_or_known_to_be_made_again():
+    engine = make_engine(rover_spec(estimator="particle"))
+    for table, record, made_again in (
+        ("device", engine._core.new_device, "first last settled dirty finger profile key rewound"),
+        ("settled", engine._core.new_entry, "later earlier row"),
+    ):
+        stored = dict(columns(np.zeros(1, fields.dtype_of(engine.layout["tables"][table]))))
+        kept = {name: column.shape for name, column in columns(record) if name not in made_again.split()}
+        assert kept == {name: column.shape for name, column in stored.items()}

@@ -138,7 +138,7 @@ def test_a_second_daemon_is_refused_until_the_first_has_gone(store_url):
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        ("UPDATE kalmq_format SET version = 2", "newer kalmq"),
+        ("UPDATE kalmq_format SET version = version + 1", "newer kalmq"),
         ("UPDATE kalmq_snapshots SET checksum = 1", "checksum"),
         ("UPDATE kalmq_layouts SET body = '{'", "damaged"),
         ("DROP TABLE kalmq_journal", "damaged"),

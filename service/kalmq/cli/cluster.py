@@ -10,7 +10,7 @@ from kalmq.config.errors import ConfigError
 
 if TYPE_CHECKING:
     from kalmq.config.schema import Config
-    from kalmq.daemon.process import Service
+    from kalmq.daemon.service import Service
 
 
 def cluster(

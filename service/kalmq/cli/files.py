@@ -1,50 +1,22 @@
 """The options of every command that reads a recording, a log or a table."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-_PANEL = "Reading the file"
 
-Topic = Annotated[
-    str | None,
-    typer.Option(
-        "--topic",
-        help="The topic for a file that has none. {name} in it is filled from that column or payload field.",
-        rich_help_panel=_PANEL,
-    ),
-]
-FileFormat = Annotated[
-    str | None,
-    typer.Option(
-        "--format",
-        help="recording, mosquitto, payloads or csv. By default the content tells.",
-        rich_help_panel=_PANEL,
-    ),
-]
-Encoding = Annotated[
-    str | None,
-    typer.Option(
-        "--encoding",
-        help="For text that is not Unicode or Windows-1252, like cp1250.",
-        rich_help_panel=_PANEL,
-    ),
-]
-Decimal = Annotated[
-    str | None,
-    typer.Option("--decimal", help='A table\'s decimal mark: "." or ",".', rich_help_panel=_PANEL),
-]
-Columns = Annotated[
-    str | None,
-    typer.Option(
-        "--columns", help="Names for a table that has no header, like time,x,y.", rich_help_panel=_PANEL
-    ),
-]
-Interval = Annotated[
-    str | None,
-    typer.Option(
-        "--interval",
-        help="The time between messages in a file that has no times at all. By default 1s.",
-        rich_help_panel=_PANEL,
-    ),
-]
+def _option(flag: str, text: str) -> Any:
+    return typer.Option(flag, help=text, rich_help_panel="Reading the file")
+
+
+_TOPIC = "The topic for a file that has none. {name} in it is filled from that column or payload field."
+_FORMAT = "recording, mosquitto, payloads or csv. By default the content tells."
+_ENCODING = "For text that is not Unicode or Windows-1252, like cp1250."
+_INTERVAL = "The time between messages in a file that has no times at all. By default 1s."
+
+Topic = Annotated[str | None, _option("--topic", _TOPIC)]
+FileFormat = Annotated[str | None, _option("--format", _FORMAT)]
+Encoding = Annotated[str | None, _option("--encoding", _ENCODING)]
+Decimal = Annotated[str | None, _option("--decimal", 'A table\'s decimal mark: "." or ",".')]
+Columns = Annotated[str | None, _option("--columns", "Names for a table that has no header, like time,x,y.")]
+Interval = Annotated[str | None, _option("--interval", _INTERVAL)]

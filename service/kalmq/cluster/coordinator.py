@@ -3,30 +3,26 @@
 No reading passes through it.
 """
 
-import contextlib
 import logging
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable
-from importlib.metadata import version
 from typing import TYPE_CHECKING, TypeVar
 
 from kalmq.cluster.plan import INGRESSES_NOTE, Wishes, coordinator_mqtt, seats, why_one_ingress
 from kalmq.cluster.runtime import ray_runtime
 from kalmq.cluster.totals import Totals
-from kalmq.config.errors import ConfigError
 from kalmq.config.schema import Config
+from kalmq.daemon.service import Service
 from kalmq.daemon.setup import Setup
 from kalmq.shard.report import Report, Series
 from kalmq.shard.shard import Shard
 from kalmq.store.errors import StoreUnavailable
-from kalmq.store.opening import is_networked, open_store
-from kalmq.transport.embedded import EmbeddedBroker
+from kalmq.store.opening import is_networked
 from kalmq.transport.link import Link
 from kalmq.web.fleet import Status
 from kalmq.web.metrics import render
-from kalmq.web.server import WebServer
 
 if TYPE_CHECKING:
     from kalmq.cluster.crew import Crew
@@ -40,47 +36,30 @@ _STOP_S = {"ingress": 5.0, "shard": 10.0}
 log = logging.getLogger(__name__)
 
 
-class Coordinator:
-    """`run` blocks the main thread. Everything else may be called from any thread or a signal handler."""
+class Coordinator(Service):
+    """It must run on the main thread. A reload replaces all actors, and the broker keeps the messages."""
 
     def __init__(self, config: Config, wishes: Wishes) -> None:
         """Check the configuration, and take the store and the ports. Raises `ConfigError` or `OSError`."""
         if config.store == "memory":
             text = "a cluster's actors share their store. Use PostgreSQL, or on one machine SQLite."
             raise config.source.error(("store",), text)
-        token = Setup(config).token
-        self.running = False
-        self._config = self._first = config
         self._wishes = wishes
         self._crew: Crew | None = None
         self._phase: str | None = "Starting."
-        self._last_turn: float | None = None
-        self._stopping = False
-        self._reload_wanted: tuple[Callable[[], Config], Callable[[Config], None]] | None = None
-        self._counts: Counter[Series] = Counter({("config_reloads_total", r): 0 for r in ("ok", "failed")})
-        self._config_valid = True
+        self._counts: Counter[Series] = Counter()
         self._totals, self._scraping = Totals(), threading.Lock()
         self._store_bytes, self._store_problem = 0, ""
         self._next_store_check = 0.0
         self._seated: list[str] | None = None
-        with contextlib.ExitStack() as stack:
-            self._store = stack.enter_context(open_store(config.store))
-            if (broker := config.mqtt.address).scheme == "embedded":
-                url = stack.enter_context(EmbeddedBroker(broker.port, broker.host)).url
-                self._config = _with(config, config.store, url.replace("mqtt", "embedded", 1))
-                log.info("The embedded broker listens on %s.", url)
-            # It publishes the cluster's status, and learns whether the broker can share a subscription.
-            self._link = Link(coordinator_mqtt(self._config.mqtt), config.limits, [])
-            stack.callback(self._link.close)
-            self._web = WebServer(config.http.address, token, self, self.metrics)
-            stack.callback(self._web.close)
-            self._resources = stack.pop_all()
+        super().__init__(config, Setup(config).token)
+        # It publishes the cluster's status, and learns whether the broker can share a subscription.
+        self._link = Link(coordinator_mqtt(self._config.mqtt), config.limits, [])
+        self._resources.callback(self._link.close)
 
     def run(self) -> None:
         """Until `stop`. Raises `OSError` if Ray cannot run the actors, or the store is damaged or taken."""
-        log.info("kalmq %s. Metrics, health and the live page are on %s.", version("kalmq"), self._web.url)
-        if not self._web.private and self._web.token is None:
-            log.warning("The page and /api are closed: beyond loopback they need http.token.")
+        self._greet()
         with self._resources, ray_runtime(self._wishes.address):
             self.running = True
             try:
@@ -99,13 +78,7 @@ class Coordinator:
                 self._crew, self._phase, self._last_turn = None, "Stopping.", None
         log.info("Stopped.")
 
-    def stop(self) -> None:
-        self._stopping = True
-        self._link.wake()
-
-    def reload(self, load: Callable[[], Config], then: Callable[[Config], None]) -> None:
-        """If what `load` gives is valid, replace all actors. The broker keeps the messages meanwhile."""
-        self._reload_wanted = load, then
+    def _wake(self) -> None:
         self._link.wake()
 
     def status(self) -> Status:
@@ -130,13 +103,9 @@ class Coordinator:
                 report.add(("cluster_actors_up", member.role), figures is not None)
             for role in _STOP_S:
                 report.add(("cluster_restarts_total", role), crew.restarts[role] if crew else 0)
-            own = {
-                ("ready",): self.status().ready and all(figures for _, figures in found),
-                ("build_info", version("kalmq")): 1,
-                ("config_valid",): self._config_valid,
-                ("store_bytes",): self._store_bytes,
-            }
-            report = Report.sum([report, Report({**own, **self._counts})])
+            report.add(("store_bytes",), self._store_bytes)
+            own = self._own_report(self.status().ready and all(figures for _, figures in found))
+            report = Report.sum([report, own, Report({**self._counts})])
             for series, good in (
                 ("mqtt_connected", self._link.connected),
                 ("store_writable", not self._store_problem),
@@ -210,30 +179,12 @@ class Coordinator:
             config = self._keep_fixed_settings(load())
             token = Setup(config).token
         except Exception as error:
-            cause = error if isinstance(error, ConfigError) else repr(error)
-            log.error("The new configuration is refused, and the old one goes on running: %s", cause)
-            self._config_valid = False
-            self._counts["config_reloads_total", "failed"] += 1
+            self._note_reload(error)
             return
         self._disband("Reloading.")
-        self._config, self._web.token, self._config_valid = config, token, True
+        self._config, self._web.token = config, token
         self._link.reconfigure(coordinator_mqtt(config.mqtt), config.limits, [])
-        self._counts["config_reloads_total", "ok"] += 1
-        then(config)
+        self._note_reload(None)
+        if then:
+            then(config)
         log.info("The configuration is reloaded.")
-
-    def _keep_fixed_settings(self, config: Config) -> Config:
-        first = self._first
-        embedded = "embedded" in (config.mqtt.address.scheme, first.mqtt.address.scheme)
-        fixed = {
-            "store": config.store != first.store,
-            "http.listen": config.http.listen != first.http.listen,
-            "mqtt.url": embedded and config.mqtt.url != first.mqtt.url,
-        }
-        for key in filter(fixed.get, fixed):
-            log.warning("%s has changed, which takes effect at the next start.", key)
-        return _with(config, first.store, (self._config if embedded else config).mqtt.url)
-
-
-def _with(config: Config, store: str, url: str) -> Config:
-    return config.model_copy(update={"store": store, "mqtt": config.mqtt.model_copy(update={"url": url})})

@@ -17,8 +17,9 @@ from ray.exceptions import RayActorError, RayError
 from kalmq.cluster.actors import Handle, IngressActor, ShardActor, launch
 from kalmq.cluster.pacing import Progress, limit_from
 from kalmq.cluster.plan import Seat, Wishes, for_actors, shard_of
-from kalmq.cluster.worker import ANSWER_S, Answer, Measured, Orders, State
+from kalmq.cluster.worker import Answer, Measured, Orders, State
 from kalmq.config.schema import Config
+from kalmq.daemon.questions import ANSWER_S
 from kalmq.shard.shard import Shard
 from kalmq.web.fleet import Status
 

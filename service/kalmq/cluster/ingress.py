@@ -1,6 +1,5 @@
 """An ingress: read, decode, pass on to the shards, and acknowledge what they have committed."""
 
-import logging
 import time
 from collections import deque
 from concurrent.futures import Future
@@ -11,9 +10,8 @@ from kalmq.cluster.pacing import Pace, slack_of
 from kalmq.cluster.plan import Seat, ingress_mqtt
 from kalmq.cluster.worker import State, Worker
 from kalmq.config.schema import Config
-from kalmq.daemon.loop import BATCH_BYTES, BATCH_MESSAGES, STORE_RETRY_S
+from kalmq.daemon.loop import BATCH_BYTES, BATCH_MESSAGES, DRAIN_S, STORE_RETRY_S
 from kalmq.daemon.setup import Setup
-from kalmq.shard.intake import DECODER_NOTE
 from kalmq.shard.report import TIME_BUCKETS, Histogram, Report
 from kalmq.store.errors import StoreUnavailable
 from kalmq.store.opening import open_store
@@ -26,10 +24,7 @@ _LONGEST_NAP_S = 0.01
 _NAP_PER_MESSAGE_S = 50e-6
 """Of the broker's window, so that a small one is not left waiting."""
 _IDLE_S = 0.1
-_DRAIN_S = 3.0
 _EMPTY_AFTER_S = 5.0
-
-log = logging.getLogger(__name__)
 
 
 class Ingress(Worker):
@@ -56,15 +51,11 @@ class Ingress(Worker):
         store = open_store(self.config.store, "share")
         try:
             self._noted: list[str] = store.note(self._note, [])
-            births = store.note(DECODER_NOTE, {})
+            self._intake.restore(store)
         except BaseException:
             store.close()
             raise
         self._store = store
-        try:
-            self._intake.decoder.restore_state(births)
-        except ValueError:
-            log.warning("The stored Sparkplug births cannot be read. Aliases are unknown until the next.")
         prefix = f"$share/{self._seat.group}/" if self._seat.group else ""
         wanted = [prefix + topic for topic in self._intake.subscriptions]
         mqtt = ingress_mqtt(self.config.mqtt, self._seat)
@@ -130,7 +121,7 @@ class Ingress(Worker):
         link, orders = self.link, self.orders
         self._pace.limit = orders.limit
         if orders.stop and self._stop_by is None:
-            self._stop_by = time.monotonic() + _DRAIN_S
+            self._stop_by = time.monotonic() + DRAIN_S
             link.stop_intake()
         # Until the others have subscribed, messages would find no queue.
         if self._seat.leaving and link.subscriptions and orders.listening_since_ns is not None:

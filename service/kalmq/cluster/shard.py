@@ -10,7 +10,7 @@ from kalmq.cluster.dispatch import Part, Refusals, unpack
 from kalmq.cluster.plan import partitions_of, shard_mqtt
 from kalmq.cluster.worker import State, Worker
 from kalmq.config.schema import Config
-from kalmq.daemon.loop import BATCH_MESSAGES, OUTBOX_AHEAD, STORE_RETRY_S
+from kalmq.daemon.loop import BATCH_MESSAGES, DRAIN_S, OUTBOX_AHEAD, SAVE_S, STORE_RETRY_S
 from kalmq.daemon.setup import Setup
 from kalmq.engine.batch import Readings, Result
 from kalmq.payloads.encode.rejected import refusals
@@ -21,8 +21,6 @@ from kalmq.store.opening import open_store
 from kalmq.transport.link import Link
 
 _CLAIM_CHECK_S = 1.0
-_DRAIN_S = 3.0
-_SAVE_S = 4.0
 
 log = logging.getLogger(__name__)
 
@@ -138,12 +136,12 @@ class ShardWorker(Worker):
     def _finish(self) -> None:
         """The ingresses have stopped. Publish what is at hand, then save: each for a few seconds at most."""
         link = self.link
-        deadline = time.monotonic() + _DRAIN_S
+        deadline = time.monotonic() + DRAIN_S
         try:
             self._commit()
             while link.outbox and link.connected and time.monotonic() < deadline:
                 link.turn(0.05)
-            self.shard.save(delivered=link.delivered, deadline=time.monotonic() + _SAVE_S)
+            self.shard.save(delivered=link.delivered, deadline=time.monotonic() + SAVE_S)
         except StoreUnavailable as error:
             log.error("Stopping without a last commit. The broker keeps what was not acknowledged. %s", error)
         link.close()

@@ -9,9 +9,8 @@ import uuid
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import psutil
 
@@ -20,6 +19,7 @@ from kalmq.config.errors import ConfigError
 from kalmq.config.schema import Config
 from kalmq.daemon.holds import Holds
 from kalmq.daemon.loop import STORE_RETRY_S, link_report
+from kalmq.daemon.questions import Questions
 from kalmq.shard.report import Report
 from kalmq.store.errors import Fenced, StoreError, StoreUnavailable
 from kalmq.throttle import Throttle
@@ -27,7 +27,6 @@ from kalmq.transport.link import Link
 
 T = TypeVar("T")
 
-ANSWER_S = 4.0
 _LAST_WORDS_S = 1.0
 _MOST_LOG_LINES = 1000
 
@@ -92,7 +91,7 @@ class Worker(ABC):
         self._life = uuid.uuid4().hex
         self._state = State()
         self._last_turn: float | None = None
-        self._questions: deque[tuple[Callable[[Any], Any], Future[Any]]] = deque()
+        self._questions = Questions(self.wake)
         self._lines = _Lines()
         self._throttle = Throttle(log)
 
@@ -123,24 +122,14 @@ class Worker(ABC):
         if changed:
             self.wake()
         stalled_s = 0.0 if (last := self._last_turn) is None else time.monotonic() - last
-        return Answer(
-            self._life,
-            f"process {os.getpid()}",
-            replace(self._state, stalled_s=stalled_s),
-            self._lines.take(),
-        )
+        state = replace(self._state, stalled_s=stalled_s)
+        return Answer(self._life, f"process {os.getpid()}", state, self._lines.take())
 
     def ask(self, function: Callable[[Self], T]) -> T:
         """Run a function between two turns. Raises `TimeoutError`."""
         if self._last_turn is None:
             raise TimeoutError
-        answer: Future[T] = Future()
-        self._questions.append((function, answer))
-        self.wake()
-        try:
-            return answer.result(ANSWER_S)
-        finally:
-            answer.cancel()
+        return self._questions.ask(function)
 
     def measure(self) -> Measured:
         report = self.ask(Worker._full_report)
@@ -203,24 +192,12 @@ class Worker(ABC):
         self._holds = Holds(time.monotonic())
         while not self._state.done:
             self._last_turn = time.monotonic()
-            if self._questions:
-                self._answer()
+            self._questions.answer(self)
             self.turn()
             self._holds.turned(time.monotonic(), self.link.waited_s)
             problems = self.link.problems() + ([f"Store {self.store_problem}"] if self.store_problem else [])
             flowing = self.link.listening_since_ns is not None and self.store_problem is None
             self._state = self.observe(State(tuple(problems), started=True, flowing=flowing))
-
-    def _answer(self) -> None:
-        """One question a turn, so that a busy page cannot keep messages waiting."""
-        function, answer = self._questions.popleft()
-        if answer.set_running_or_notify_cancel():
-            try:
-                answer.set_result(function(self))
-            except Exception as error:
-                answer.set_exception(error)
-        if self._questions:
-            self.wake()
 
 
 class _Lines(logging.Handler):

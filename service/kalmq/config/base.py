@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 _SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 _PART = re.compile(r"(\d+\.?\d*(?:e-?\d+)?|\.\d+)\s*(us|ms|s|min|m|h|d|w)\s*")
@@ -34,6 +34,15 @@ class Section(BaseModel):
     )
 
 
+def short_form(key: str) -> Any:
+    """For a section's body: a bare value stands for a block with only this key."""
+
+    def expand(cls: type[Section], data: Any) -> Any:
+        return data if isinstance(data, dict | cls) else {key: data}
+
+    return model_validator(mode="before")(classmethod(expand))  # type: ignore[arg-type]
+
+
 def parse_duration(value: Any) -> Any:
     """Turn `90`, `500ms` or `1h30m` into seconds."""
     if not isinstance(value, str | bool):
@@ -50,6 +59,15 @@ def parse_duration(value: Any) -> Any:
 def as_switch(value: Any) -> bool | None:
     """Whether a setting that may also hold something else says on or off. None if it says neither."""
     return _SWITCH.get(str(value).lower()) if isinstance(value, bool | str) else None
+
+
+def switch(*keys: str, on: Any = None) -> Any:
+    """For a section's body: these settings may say off, which gives None, and perhaps on."""
+
+    def read(value: Any) -> Any:
+        return {True: value if on is None else on, False: None, None: value}[as_switch(value)]
+
+    return field_validator(*keys, mode="before")(read)
 
 
 def _number_or_text(value: Any) -> Any:

@@ -1,10 +1,8 @@
 """Settings of the diagnostics."""
 
-from typing import Any
+from pydantic import Field
 
-from pydantic import Field, field_validator
-
-from kalmq.config.base import PositiveDuration, Section
+from kalmq.config.base import PositiveDuration, Section, switch
 
 
 class HealthConfig(Section):
@@ -17,7 +15,4 @@ class HealthConfig(Section):
     topic: str | None = "health/{filter}/{device}"
     """Where a device's verdicts are retained when they change. None, written `false`, turns that off."""
 
-    @field_validator("stuck_after", "topic", mode="before")
-    @classmethod
-    def _switch(cls, value: Any) -> Any:
-        return None if str(value).lower() in ("false", "no", "off") else value
+    _switch = switch("stuck_after", "topic")

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
-from kalmq.config.base import Expression, PositiveDuration, Section
+from kalmq.config.base import Expression, PositiveDuration, Section, short_form
 
 
 class FromLibrary(Section):
@@ -44,10 +44,7 @@ class OutputConfig(Periodic):
 
     value: Expression
 
-    @model_validator(mode="before")
-    @classmethod
-    def _short_form(cls, data: Any) -> Any:
-        return data if isinstance(data, dict | cls) else {"value": data}
+    _short_form = short_form("value")
 
 
 class ParameterConfig(Section):
@@ -55,10 +52,7 @@ class ParameterConfig(Section):
     tune: bool = False
     """Let `kalmq tune` fit it."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _short_form(cls, data: Any) -> Any:
-        return data if isinstance(data, dict | cls) else {"value": data}
+    _short_form = short_form("value")
 
 
 class ModelConfig(FromLibrary):

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from kalmq.config.base import Duration, Section, Written, parse_duration
+from kalmq.config.base import Duration, Section, Written, parse_duration, short_form
 
 _TICKS_NS = {"s": 10**9, "ms": 10**6, "us": 10**3, "µs": 10**3, "μs": 10**3, "ns": 1}
 
@@ -79,10 +79,7 @@ class TimeOptions(Section):
     optional: bool = False
     """Use the arrival time for a message without a stamp."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _short_form(cls, data: Any) -> Any:
-        return data if isinstance(data, dict | cls) else {"field": data}
+    _short_form = short_form("field")
 
     @field_validator("unit")
     @classmethod

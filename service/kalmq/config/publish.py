@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from kalmq.config.base import Duration, PositiveDuration, Section, as_switch
+from kalmq.config.base import Duration, PositiveDuration, Section, switch
 
 
 class SmoothedConfig(Section):
@@ -58,20 +58,13 @@ class PublishConfig(Section):
     """The topic for rejected messages with their reasons."""
     home_assistant: HomeAssistantConfig | None = None
 
+    _rejected = switch("rejected", on="rejected/{filter}/{sensor}")
+    _discovery = switch("home_assistant", on={})
+
     @field_validator("qos", mode="before")
     @classmethod
     def _qos_as_text(cls, value: Any) -> Any:
         return int(value) if value in ("0", "1") else value
-
-    @field_validator("rejected", mode="before")
-    @classmethod
-    def _default_rejected_topic(cls, value: Any) -> Any:
-        return {True: "rejected/{filter}/{sensor}", False: None, None: value}[as_switch(value)]
-
-    @field_validator("home_assistant", mode="before")
-    @classmethod
-    def _default_discovery(cls, value: Any) -> Any:
-        return {True: {}, False: None, None: value}[as_switch(value)]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

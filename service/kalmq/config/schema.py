@@ -1,10 +1,10 @@
 """The whole configuration."""
 
-from typing import Any, Literal
+from typing import Literal
 
-from pydantic import Field, PrivateAttr, field_validator
+from pydantic import Field, PrivateAttr
 
-from kalmq.config.base import Duration, Section
+from kalmq.config.base import Duration, Section, switch
 from kalmq.config.errors import Source
 from kalmq.config.health import HealthConfig
 from kalmq.config.model import ModelConfig, ParameterConfig
@@ -39,13 +39,7 @@ class FilterConfig(Section):
     publish: PublishConfig = Field(default_factory=PublishConfig)
     health: HealthConfig = Field(default_factory=HealthConfig)
 
-    @field_validator("gate", mode="before")
-    @classmethod
-    def _switch(cls, value: Any) -> Any:
-        word = str(value).lower()
-        if word in ("true", "yes", "on"):
-            return cls.model_fields["gate"].default
-        return None if word in ("false", "no", "off") else value
+    _switch = switch("gate", on=0.9999)
 
 
 class Config(Section):

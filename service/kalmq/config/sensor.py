@@ -1,10 +1,10 @@
 """A sensor: what its fields measure or set, and how noisy they are."""
 
-from typing import Any, Literal
+from typing import Literal
 
-from pydantic import ConfigDict, Field, field_validator
+from pydantic import ConfigDict, Field
 
-from kalmq.config.base import Expression, Section, as_switch
+from kalmq.config.base import Expression, Section, switch
 from kalmq.config.model import FromLibrary, Periodic
 from kalmq.config.payload import MessageOptions, ValueOptions
 
@@ -55,7 +55,4 @@ class SensorConfig(MessageOptions, FromLibrary):
     """By state and field: the covariance of a step's process noise with the reading at its start."""
     adapt: AdaptConfig | None = None
 
-    @field_validator("adapt", mode="before")
-    @classmethod
-    def _switch(cls, value: Any) -> Any:
-        return {True: {}, False: None, None: value}[as_switch(value)]
+    _switch = switch("adapt", on={})

@@ -8,16 +8,11 @@ from urllib.parse import unquote, urlsplit
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
-from kalmq.config.base import Duration, PositiveDuration, Section
+from kalmq.config.base import Duration, PositiveDuration, Section, as_switch, switch
 from kalmq.config.errors import SettingError
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443, "embedded": 1883}
 _ALIASES = {"tcp": "mqtt", "ssl": "mqtts", "tls": "mqtts"}
-
-
-def is_off(value: Any) -> bool:
-    """Whether a setting that can be switched off is."""
-    return str(value).lower() in ("false", "no", "off")
 
 
 def is_loopback(host: str) -> bool:
@@ -138,7 +133,7 @@ class MqttConfig(Section):
     def _publishable(cls, topic: Any) -> Any:
         if isinstance(topic, str) and set(topic) & set("+#\0"):
             raise ValueError("a topic to publish on cannot hold + or #")
-        return None if is_off(topic) else topic
+        return None if as_switch(topic) is False else topic
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -246,7 +241,4 @@ class LimitsConfig(Section):
     """For each of the queues from and to the broker, like the next."""
     queue_bytes: int = Field(default=64 << 20, ge=1 << 16)
 
-    @field_validator("idle", mode="before")
-    @classmethod
-    def _switch(cls, value: Any) -> Any:
-        return None if is_off(value) else value
+    _switch = switch("idle")

@@ -6,7 +6,7 @@ import time
 from kalmq.daemon.holds import Holds
 from kalmq.daemon.setup import Setup
 from kalmq.payloads.messages import Publication
-from kalmq.shard.intake import DECODER_NOTE, Intake
+from kalmq.shard.intake import Intake
 from kalmq.shard.lane import Lane
 from kalmq.shard.report import TIME_BUCKETS, Histogram, Report
 from kalmq.shard.shard import Outlet, Shard
@@ -25,8 +25,8 @@ OUTBOX_AHEAD = 1000
 
 _SESSION_NOTE = "session"
 STORE_RETRY_S = 1.0
-_DRAIN_S = 3.0
-_SAVE_S = 4.0
+DRAIN_S = 3.0
+SAVE_S = 4.0
 
 log = logging.getLogger(__name__)
 
@@ -38,12 +38,7 @@ class Loop:
         config = setup.config
         self.intake: Intake = setup.intake
         self.shard = Shard(store, config, setup.lanes({}))
-        try:
-            self.intake.decoder.restore_state(store.note(DECODER_NOTE, {}))
-        except ValueError:
-            log.warning(
-                "The stored Sparkplug births cannot be read. Aliases are unknown until the next births."
-            )
+        self.intake.restore(store)
         self._store = store
         self._subscriptions_noted: list[str] = store.note(f"subscriptions/{config.mqtt.client_id}", [])
         self.link = Link(config.mqtt, config.limits, self.intake.subscriptions, self._subscriptions_noted)
@@ -103,7 +98,7 @@ class Loop:
         link = self.link
         self._bypass.close()
         link.stop_intake()
-        deadline = time.monotonic() + _DRAIN_S
+        deadline = time.monotonic() + DRAIN_S
         try:
             self._resume()
             while (link.inbox or (link.outbox and link.connected)) and time.monotonic() < deadline:
@@ -113,7 +108,7 @@ class Loop:
             delivered = link.delivered
             link.close()
             self._note_subscriptions()
-            self.shard.save(delivered=delivered, deadline=time.monotonic() + _SAVE_S)
+            self.shard.save(delivered=delivered, deadline=time.monotonic() + SAVE_S)
         except StoreUnavailable as error:
             log.error("Stopping without a last commit. The broker keeps what was not acknowledged. %s", error)
 

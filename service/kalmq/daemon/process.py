@@ -5,36 +5,26 @@ import signal
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 from kalmq.config.loader import load_config
 from kalmq.config.schema import Config
 from kalmq.daemon.logs import configure_logging
 
+if TYPE_CHECKING:
+    from kalmq.daemon.service import Service
+
 log = logging.getLogger(__name__)
 
 
-class Service(Protocol):
-    """The daemon, or the cluster's coordinator."""
-
-    @property
-    def running(self) -> bool: ...
-
-    def run(self) -> None: ...
-
-    def stop(self) -> None: ...
-
-    def reload(self, load: Callable[[], Config], then: Callable[[Config], None]) -> None: ...
-
-
-def _daemon(config: Config) -> Service:
+def _daemon(config: Config) -> "Service":
     # Importing takes a second, during which a signal must already be handled.
     from kalmq.daemon.daemon import Daemon
 
     return Daemon(config)
 
 
-def serve(path: Path, make: Callable[[Config], Service] = _daemon) -> int:
+def serve(path: Path, make: Callable[[Config], "Service"] = _daemon) -> int:
     """Run until SIGTERM or SIGINT, reloading on SIGHUP. Returns the exit code. Raises `ConfigError`."""
     load = partial(load_config, path)
     daemon: Service | None = None

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 
+from kalmq.config.errors import SettingError
 from kalmq.config.schema import Config
-from kalmq.daemon.environment import check_environment
 from kalmq.models.resolve import resolve
 from kalmq.shard.intake import Intake
 from kalmq.shard.lane import Lane
+from kalmq.store.opening import check_store_url
+from kalmq.transport.dial import check_files
 
 
 class Setup:
@@ -16,8 +18,12 @@ class Setup:
         self.config = config
         self.specs = resolve(config)
         self.intake = Intake(config, self.specs)
-        check_environment(config)
-        self.token = config.http.read_token()
+        try:
+            check_store_url(config.store)
+            check_files(config.mqtt)
+            self.token = config.http.read_token()
+        except SettingError as error:
+            raise config.source.error(error.location, error.message) from None
 
     def lanes(self, running: Mapping[str, Lane]) -> dict[str, Lane]:
         """A lane for each filter: the running one if nothing about it has changed, else an empty one."""

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from kalmq.demo.scenario import FAULTS, FILTER
 from kalmq.tools.simulate.traffic import Sent
-from kalmq.web.api import Api
+from kalmq.web.api.routes import Api
 
 _TRUTHS_KEPT = 200
 """Per device. Estimates come back long before this many more readings are sent."""

@@ -22,7 +22,7 @@ from kalmq.models.resolve import resolve
 from kalmq.tools.simulate.traffic import Traffic
 from kalmq.transport.embedded import EmbeddedBroker
 from kalmq.transport.link import Link
-from kalmq.web.api import Api
+from kalmq.web.api.routes import Api
 
 T = TypeVar("T")
 
@@ -71,7 +71,7 @@ def run_demo(*, devices: int, duration: float, seed: int, mqtt_port: int, http_p
 
         plan = replace(scenario.plan(devices, seed), start_ns=time.time_ns() // 1000 * 1000)
         traffic = Traffic([(resolve(config)[scenario.FILTER], plan)])
-        board = Scoreboard(plan.ids, Api(daemon.fleet))
+        board = Scoreboard(plan.ids, Api(daemon))
         _watch(traffic, link, duration, board, ended)
 
 

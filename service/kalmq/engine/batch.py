@@ -66,7 +66,6 @@ class Event(IntEnum):
     CLOCK_SYNCHRONISED = 14
 
 
-RESTARTS = (Event.NON_FINITE_PREDICTION, Event.NON_FINITE_UPDATE)
 CLOCK_EVENTS = tuple(event for event in Event if event.name.startswith("CLOCK_"))
 
 

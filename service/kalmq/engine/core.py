@@ -1,140 +1,89 @@
-"""One filter's `Context`: fills it in from the configuration, owns its memory, and makes the calls."""
+"""One filter's groups of arrays and its devices: owns their memory, and makes the calls."""
 
 import ctypes
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kalmq.config.service import LimitsConfig
-from kalmq.diagnostics.evidence import NIS_BUCKETS
-from kalmq.engine import commands, search
-from kalmq.engine.batch import NO_TIME
-from kalmq.engine.context import Context, Output, Profile, Row, Rule
-from kalmq.engine.gate import LONGEST_DISPUTE
-from kalmq.engine.output import OUTPUT
-from kalmq.engine.pools import Pool
-from kalmq.engine.records import Clock, Device
-from kalmq.engine.shape import DEVICE, layout_of, shape_of
-from kalmq.estimators.native import allocate, pointer
+from kalmq.diagnostics.evidence import LAGS, NIS_BUCKETS
+from kalmq.engine import commands
+from kalmq.engine.memory.groups import Fleet, Output, Request, Row, Search, Span, State, Step
+from kalmq.engine.memory.pools import Pool
+from kalmq.engine.memory.records import Device, Entry, Profile
+from kalmq.engine.memory.shape import Records, lay_out
+from kalmq.engine.settings import filter_of
+from kalmq.engine.timeline.statistics import SUMS
+from kalmq.estimators.groups import Belief
 from kalmq.estimators.prior import prior_of
+from kalmq.estimators.registry import ESTIMATORS
+from kalmq.estimators.smoother import Backward
 from kalmq.estimators.workspace import Workspace
-from kalmq.models.scope import mask_of
+from kalmq.kernels.cache import address_of, for_python
+from kalmq.kernels.native import pointer
+from kalmq.kernels.randomness import Random
 from kalmq.models.spec import FilterSpec
 
-Records = NDArray[np.void]
+Table = tuple[Records, np.ndarray]
+"""Estimates: their heads, and their numbers."""
 
-_ROW = np.dtype(Row)
-_ROUNDING_NS = 1000
-"""Stamps in floating-point seconds are no finer, so a reading exactly `lateness` behind is let in."""
-_HISTORY_BYTES = 64 << 20
-_LONGEST_NS = 2**61
-
-
-def nanoseconds(seconds: float) -> int:
-    return round(min(seconds * 1e9, _LONGEST_NS))
+_ROW, _OUTPUT = np.dtype(Row), np.dtype(Output)
 
 
 class Core:
-    def __init__(self, spec: FilterSpec, limits: LimitsConfig, *, whole: bool, smooth: bool) -> None:
+    def __init__(self, spec: FilterSpec, limits: LimitsConfig) -> None:
         self.spec = spec
-        self.layout = layout_of(spec)
-        self.context = c = Context(shape=shape_of(self.layout), keeps_all=smooth)
         self.addresses: dict[str, int] = {}
         """Of the devices, by id."""
-        self._space = Workspace(spec, c.w)
-        self._apply_settings(limits, whole)
-        self._rules = self._describe_sensors()
-        c.rules = ctypes.addressof(self._rules)
-        self.buffers = self._allocate()
-        self._kept: list[Any] = []
-        self._profiles = {device: self._profile(device) for device in spec.equations.parameters}
-        self._entries, self._devices = Pool(c.shape.entry), Pool(c.shape.device)
+        space, n = Workspace(spec), spec.equations.size
+        self.algorithm = ESTIMATORS[spec.config.estimator](space)
+        remembers = any(sensor.config.repeats == "ignore" for sensor in spec.sensors)
+        self.sizes = {"sensors": len(spec.sensors), "width": spec.width, "fields": space.fields, "size": n}
+        self.sizes |= {"inputs": len(spec.inputs), "triangle": n * (n + 1) // 2, "lags": LAGS, "sums": SUMS}
+        self.sizes |= {"remembered": remembers * spec.width, "own": 0}
+        self.shape, self.new_entry, self.new_device = lay_out(self.sizes, self.algorithm.state)
+        self.filter = filter_of(space, self.shape, limits)
+        self.filter.attach(estimator=self.algorithm.link(space.motion))
+        self.fleet = Fleet({"sensors": len(spec.sensors), "buckets": len(NIS_BUCKETS) + 1})
+        covariance = len(spec.states) ** 2 if spec.config.publish.covariance else 0
+        self.request: Any = Request(numbers_each=2 * len(spec.names) + covariance)
+        self._profiles = {device: self._profile(space, device) for device in spec.equations.parameters}
+        self._entries, self._devices = Pool(self.shape.entry_size), Pool(self.shape.device_size)
         self._unused_devices: list[int] = []
-        self.new_device = self._device_template()
-        self._address, self._run = ctypes.addressof(c), commands.compiled_run()
+        self._new_device = self.new_device.tobytes()
 
-        names, states = len(spec.names), len(spec.states)
-        fields: list[Any] = [("head", np.dtype(Output)), ("mean", float, (names,)), ("std", float, (names,))]
-        self._output = np.dtype(fields + [("covariance", float, (states, states))] * c.with_covariance)
-        c.output_words = OUTPUT + 2 * names + c.with_covariance * states**2
+        span, search = Span(space.sizes), Search(space.sizes, random=Random())
+        step = Step(space.sizes, reading=space.reading, update=space.update, span=span, search=search)
+        back = Backward(later=Belief(space.sizes, n=n), before=Belief(space.sizes, n=n))
+        address = address_of(commands.run, "Compiling the filter's kernels. This happens once.")
+        self._run = for_python(address, self.filter, self.fleet, self._state(space), step, back, self.request)
 
-    def _apply_settings(self, limits: LimitsConfig, whole: bool) -> None:
-        c, config, structure = self.context, self.spec.config, self._space.structure
-        c.visible, c.measured, c.place = len(self.spec.states), structure.measured, structure.place
-        periods = self.spec.equations.dynamics.periods
-        c.angles = sum(bool(period) << index for index, period in enumerate(periods)) & ~c.place
-        c.step = max(nanoseconds(config.model.step), 1) if config.model.step else 0
-        c.lateness = nanoseconds(config.lateness) + _ROUNDING_NS
-        c.future = nanoseconds(min(max(config.lateness, 5), 60) if config.future is None else config.future)
-        c.lag = nanoseconds(config.publish.smoothed.lag) if config.publish.smoothed and not c.keeps_all else 0
-        affordable = max(_HISTORY_BYTES // (8 * c.shape.entry), 32)
-        c.history, c.longest_dispute = min(limits.history, affordable), min(LONGEST_DISPUTE, affordable)
-        c.window = 2**31 - 1 if whole else config.health.window
-        c.with_covariance = config.publish.covariance
+    def _state(self, space: Workspace) -> State:
+        record = self.new_entry.copy()
+        start, whole = pointer(record["carry"]), record.view(float)
+        space.model.attach(u=record["u"][0])
+        space.belief.attach(x=record["x"][0], own=whole[len(whole) - self.shape.own_size :])
+        parts = {name: record[name][0] for name in ("tracks", "rejected", "last_values")}
+        parts |= {"carry": start, "checkpoint": (start, self.shape.checkpoint_size)}
+        return State(shape=self.shape, model=space.model, belief=space.belief, **parts)
 
-    def _describe_sensors(self) -> ctypes.Array[Rule]:
-        """At one moment inputs come first, then the sensors by name, so the file's order has no effect."""
-        sensors = self.spec.sensors
-        direct = [
-            mask_of("x", *(field.measures for field in s.measuring)) for s in self.spec.equations.sensors
-        ]
-        order = sorted(sensors, key=lambda sensor: (bool(sensor.measured), sensor.name))
-        rules = (Rule * len(sensors))()
-        for index, (sensor, rule) in enumerate(zip(sensors, rules, strict=True)):
-            rule.rank, rule.columns = order.index(sensor), len(sensor.columns)
-            rule.ignores_repeats = sensor.config.repeats == "ignore"
-            for other in direct[:index] + direct[index + 1 :]:
-                rule.shared |= other
-            if adapt := sensor.config.adapt:
-                rule.adapt_rate, rule.least_scale, rule.most_scale = (
-                    1 / adapt.window,
-                    adapt.min**2,
-                    adapt.max**2,
-                )
-        return rules
-
-    def _allocate(self) -> dict[str, NDArray[Any]]:
-        c, shape, n = self.context, self.context.shape, self._space.size
-        sizes = {
-            "state": shape.covariance_at,
-            "innovation": shape.fields,
-            "smoothed_mean": n,
-            "smoothed_covariance": n * n,
-            "histogram": shape.sensors * (len(NIS_BUCKETS) + 1),
-            "nis_sums": shape.sensors,
-        }
-        buffers = allocate(c, sizes) | allocate(c.search, search.buffer_sizes(n, shape.fields))
-        c.w.u, c.w.x = (
-            pointer(buffers["state"]) + 8 * shape.inputs_at,
-            pointer(buffers["state"]) + 8 * shape.mean_at,
+    def _profile(self, space: Workspace, device: str | None) -> Profile:
+        prior, entry = prior_of(space, device), self.new_entry.copy()
+        entry["x"], entry["P"] = prior.mean, prior.covariance[np.tril_indices(space.size)]
+        entry["carry"]["blank"] = prior.blank
+        return Profile(
+            constants=space.constants(device), prior=Entry.from_buffer(entry.data), blank=prior.blank
         )
-        return buffers
 
-    def _profile(self, device: str | None) -> Profile:
-        prior, constants = prior_of(self._space, device), self._space.constants(device)
-        self._kept += [prior, constants]
-        return Profile(pointer(constants), pointer(prior.mean), pointer(prior.covariance), prior.blank)
-
-    def _device_template(self) -> bytes:
-        shape = self.context.shape
-        block = bytearray(8 * shape.device)
-        device = Device.from_buffer(block)
-        device.received = device.newest_received = device.origin_received = device.lead = NO_TIME
-        device.nis = np.nan
-        for sensor in range(shape.sensors):
-            Clock.from_buffer(block, 8 * (DEVICE + sensor * shape.slot)).newest = NO_TIME
-        return bytes(block)
-
-    def create(self, name: str) -> int:
+    def create(self, name: str, record: bytes | None = None) -> int:
         if not self._unused_devices:
             self._unused_devices = self._devices.grow()[1][::-1].tolist()
         address = self.addresses[name] = self._unused_devices.pop()
-        ctypes.memmove(address, self.new_device, len(self.new_device))
+        ctypes.memmove(address, record or self._new_device, len(self._new_device))
         device = Device.from_address(address)
-        device.profile = ctypes.addressof(self._profiles.get(name) or self._profiles[None])
+        device.profile = ctypes.addressof(self._profiles.get(name) or self._profiles[None])  # type: ignore[assignment]
         device.key = zlib.crc32(name.encode(errors="surrogatepass"))
         return address
 
@@ -144,42 +93,61 @@ class Core:
 
     def reserve(self, entries: int) -> None:
         """Add unused entries."""
-        self.context.free = self._entries.extend(self.context.free, entries)
+        self.fleet.attach(free=self._entries.extend(self.fleet.free, entries))  # type: ignore[arg-type]
+
+    def read(self, devices: Sequence[str], like: Records) -> Records:
+        """Copies of devices, or of their first fields."""
+        return _copies(map(self.addresses.__getitem__, devices), like)
+
+    def newest(self, devices: Records, like: Records) -> Records:
+        """The same for their newest entries."""
+        return _copies([last or pointer(like) for last in devices["_"]["last"].tolist()], like)
 
     def rows(self, devices: Sequence[str]) -> Records:
         """A request about devices that exist."""
         return self.rows_at([self.addresses[device] for device in devices])
 
     @staticmethod
-    def rows_at(addresses: Sequence[int | None]) -> Records:
+    def rows_at(addresses: Sequence[int | None] | np.ndarray) -> Records:
         rows = np.zeros(len(addresses), _ROW)
         rows["device"] = addresses
         return rows
 
     def call(self, command: int, rows: Records) -> bool:
-        c = self.context
-        c.rows, c.count, c.cursor = pointer(rows), len(rows), 0
-        return self._run(command, self._address)
+        request = self.request
+        request.rows, request.count, request.held["rows"] = (pointer(rows), len(rows)), len(rows), rows
+        return self.resume(command, 0)
 
     def resume(self, command: int, cursor: int | None = None) -> bool:
-        """Go on with the same rows."""
-        if cursor is not None:
-            self.context.cursor = cursor
-        return self._run(command, self._address)
+        """Go on with the same rows. Returns whether it got to their end."""
+        request = self.request
+        request.command, request.cursor = command, request.cursor if cursor is None else cursor
+        self._run()
+        return bool(request.cursor == request.count)
 
-    def expect(self, capacity: int) -> Records:
+    def expect(self, capacity: int) -> Table:
         """Room for the estimates of the next calls. The caller keeps it alive."""
-        c, out = self.context, np.empty(capacity, self._output)
-        c.out, c.capacity, c.produced = pointer(out), capacity, 0
-        return out
+        heads, numbers = np.empty(capacity, _OUTPUT), np.empty((capacity, self.request.numbers_each))
+        request = self.request
+        request.heads, request.numbers = (pointer(heads), capacity), (pointer(numbers), numbers.size)
+        request.capacity, request.produced = capacity, 0
+        return heads, numbers
 
-    def collect(self, command: int, rows: Records, capacity: int) -> Records:
+    def produced(self, room: Table) -> Table:
+        return room[0][: self.request.produced], room[1][: self.request.produced]
+
+    def collect(self, command: int, rows: Records, capacity: int) -> Table:
         """The estimates that a command writes, however many."""
-        out = self.expect(capacity)
-        finished, parts = self.call(command, rows), []
+        room = self.expect(capacity)
+        finished, parts = self.call(command, rows), [self.produced(room)]
         while not finished:
-            parts.append(out[: self.context.produced])
-            out = self.expect(capacity := 2 * capacity + 1)
+            room = self.expect(capacity := 2 * capacity + 1)
             finished = self.resume(command)
-        last = out[: self.context.produced]
-        return np.concatenate([*parts, last]) if parts else last
+            parts.append(self.produced(room))
+        heads, numbers = zip(*parts, strict=True)
+        return (np.concatenate(heads), np.concatenate(numbers)) if len(parts) > 1 else parts[0]
+
+
+def _copies(addresses: Iterable[int], like: Records) -> Records:
+    record_at = (ctypes.c_char * like.itemsize).from_address
+    return np.frombuffer(bytearray().join(map(record_at, addresses)), like.dtype)

@@ -8,13 +8,16 @@ from numpy.typing import NDArray
 
 from kalmq.config.service import LimitsConfig
 from kalmq.diagnostics.evidence import Evidence
-from kalmq.engine import commands, snapshot
+from kalmq.engine import commands
 from kalmq.engine.batch import NO_TIME, Details, Estimates, Readings, Result
-from kalmq.engine.core import Core, Records, nanoseconds
+from kalmq.engine.core import Core, Table
 from kalmq.engine.inspection import evidence_of
-from kalmq.engine.records import Device
-from kalmq.engine.shape import Layout
-from kalmq.estimators.native import pointer
+from kalmq.engine.memory.records import Device
+from kalmq.engine.memory.shape import up_to
+from kalmq.engine.settings import nanoseconds
+from kalmq.engine.stored import snapshot
+from kalmq.engine.stored.fields import Layout, layout_of
+from kalmq.kernels.native import pointer
 from kalmq.models.spec import FilterSpec
 
 _LONGEST_HISTORY = 2000
@@ -47,10 +50,14 @@ class Engine:
     ) -> None:
         """With `whole` the statistics cover all readings. With `smooth` all are kept for `finish`."""
         self.spec = spec
-        self._core = Core(spec, limits, whole=whole, smooth=smooth)
-        self._core.context.with_details = details or spec.config.publish.innovations
+        self._core = core = Core(spec, limits)
+        self.layout = layout_of(spec, core.sizes, core.algorithm.state)
+        """What `restore` needs to know of the engine that exported."""
+        f = core.filter
+        f.with_details, f.window = f.with_details or details, 2**31 - 1 if whole else f.window
+        f.keeps_all, f.lag = smooth, 0 if smooth else f.lag
         self._most_devices = limits.devices
-        self._reported_counts = np.zeros_like(self._core.buffers["histogram"]).reshape(len(spec.sensors), -1)
+        self._reported_counts = np.zeros_like(core.fleet.held["histogram"]).reshape(len(spec.sensors), -1)
         self._reported_sums = np.zeros(len(spec.sensors))
 
     def __len__(self) -> int:
@@ -63,35 +70,28 @@ class Engine:
     def devices(self) -> list[str]:
         return list(self._core.addresses)
 
-    @property
-    def layout(self) -> Layout:
-        """What `restore` needs to know of the engine that exported."""
-        return self._core.layout
-
     def process(self, readings: Readings) -> Result:
-        core, c, count = self._core, self._core.context, len(readings)
+        core, f, count = self._core, self._core.filter, len(readings)
         values = np.ascontiguousarray(readings.values, float)
-        if (
-            values.shape != (count, c.shape.width)
-            or (readings.sensor.view(np.uint32) >= c.shape.sensors).any()
-        ):
+        known = (readings.sensor.view(np.uint32) < core.shape.sensors).all()
+        if values.shape != (count, core.shape.width) or not known:
             raise ValueError(f"these are not readings of the filter {self.spec.name}")
         addresses = list(map(core.addresses.get, readings.devices))
         created = self._create_missing(readings.devices, addresses) if None in addresses else []
         rows = core.rows_at(addresses)
         rows["time"], rows["received"], rows["flags"] = readings.time, readings.received, readings.flags
         rows["sensor"], rows["source"] = readings.sensor, readings.source
-        out, c.values = core.expect(count), pointer(values)
-        details = self._room_for_details(count) if c.with_details else None
+        room, core.request.values = core.expect(count), (pointer(values), values.size)
+        details = self._room_for_details(count) if f.with_details else None
 
         finished = core.call(commands.PROCESS, rows)
         while not finished:
             core.reserve(1)
             finished = core.resume(commands.PROCESS)
         core.resume(commands.CATCH_UP, 0)
-        estimates = self._estimates(out[: c.produced], readings.devices, from_batch=True)
+        estimates = self._estimates(core.produced(room), readings.devices, from_batch=True)
         smoothed = None
-        if c.lag:
+        if f.lag:
             smoothed = self._estimates(core.collect(commands.SMOOTH_DUE, rows, count), readings.devices)
         if created:
             core.destroy([d for d in created if Device.from_address(core.addresses[d]).received == NO_TIME])
@@ -107,10 +107,9 @@ class Engine:
     ) -> tuple[Estimates, Estimates | None]:
         """Estimates predicted to the present, each with a new `seq`; and the same `horizon` seconds on."""
         self.skip(devices)
-        c = self._core.context
-        c.now, c.horizon = now_ns, 0
+        self._core.request.attach(now=now_ns, horizon=0)
         present = self._ask(commands.FORECAST, devices)
-        c.horizon = nanoseconds(horizon)
+        self._core.request.horizon = nanoseconds(horizon)
         return present, self._ask(commands.FORECAST, devices) if horizon else None
 
     def skip(self, devices: Sequence[str]) -> None:
@@ -126,9 +125,8 @@ class Engine:
     ) -> tuple[list[str], NDArray[np.int64], NDArray[np.int64]]:
         """The devices, by default all; the last arrival from each; how many of its readings were taken."""
         devices = self.devices if devices is None else devices
-        rows = self._core.rows(devices)
-        self._core.call(commands.ACTIVITY, rows)
-        return devices, rows["received"].copy(), rows["rewound"].astype(np.int64)
+        heads = self._core.read(devices, up_to(self._core.new_device, "clocks"))["_"]
+        return devices, heads["received"], heads["readings"]
 
     def evidence(self, devices: Sequence[str]) -> Evidence:
         return evidence_of(self._core, devices)
@@ -139,7 +137,7 @@ class Engine:
         A rewind can move a reading to a higher bucket. Prometheus would take the fall for a restart, so the
         cumulative counts wait for newer readings to make it up.
         """
-        buffers = self._core.buffers
+        buffers = self._core.fleet.held
         cumulative = buffers["histogram"].reshape(self._reported_counts.shape).cumsum(axis=1)
         self._reported_counts = np.maximum.accumulate(np.maximum(self._reported_counts, cumulative), axis=1)
         self._reported_sums = np.maximum(self._reported_sums, buffers["nis_sums"])
@@ -149,18 +147,17 @@ class Engine:
         if device not in self:
             return None
         core, values = self._core, np.empty((_LONGEST_HISTORY, self.spec.width))
-        core.context.values = pointer(values)
-        out = core.collect(commands.HISTORY, core.rows([device]), _LONGEST_HISTORY)[::-1]
-        head, values = out["head"], values[: len(out)][::-1]
-        outcome = head["outcome"].astype(np.uint8)
-        return History(head["time"], head["sensor"], values, outcome, head["nis"], out["mean"], out["std"])
+        core.request.attach(values=values)
+        out = self._estimates(core.collect(commands.HISTORY, core.rows([device]), _LONGEST_HISTORY), [device])
+        newest_first = out.time, out.sensor, values[: len(out)], out.outcome, out.nis, out.mean, out.std
+        return History(*(column[::-1] for column in newest_first))  # type: ignore[arg-type]
 
     def export(self, devices: Sequence[str]) -> list[bytes]:
-        return snapshot.export(self._core, devices)
+        return snapshot.export(self._core, self.layout, devices)
 
     def restore(self, devices: Sequence[str], blobs: Sequence[bytes], layout: Layout) -> None:
         """Raises `IncompatibleState` for another model's devices, and `ValueError` for damaged ones."""
-        snapshot.restore(self._core, devices, blobs, layout)
+        snapshot.restore(self._core, self.layout, dict(zip(devices, blobs, strict=True)), layout)
 
     def remove(self, devices: Sequence[str]) -> None:
         self._core.destroy([device for device in dict.fromkeys(devices) if device in self])
@@ -178,28 +175,27 @@ class Engine:
         return created
 
     def _room_for_details(self, count: int) -> Details:
-        c = self._core.context
-        block = np.full((count, 3 * c.shape.fields + 1), np.nan)
-        c.details = pointer(block)
+        block = np.full((count, 3 * self._core.shape.fields + 1), np.nan)
+        self._core.request.attach(details=block)
         innovation, residual, normalised = np.split(block[:, :-1], 3, axis=1)
         return Details(innovation, residual, normalised, block[:, -1])
 
     def _ask(self, command: int, devices: Sequence[str]) -> Estimates:
         return self._estimates(self._core.collect(command, self._core.rows(devices), len(devices)), devices)
 
-    def _estimates(self, out: Records, devices: Sequence[str], *, from_batch: bool = False) -> Estimates:
-        head = out["head"]
-        row = head["row"]
+    def _estimates(self, out: Table, devices: Sequence[str], *, from_batch: bool = False) -> Estimates:
+        (head, numbers), names, states = out, len(self.spec.names), len(self.spec.states)
+        row, covariance = head["row"], numbers[:, 2 * names :]
         return Estimates(
             devices=[devices[index] for index in row.tolist()],
-            row=row if from_batch else np.full(len(out), -1, np.int32),
+            row=row if from_batch else np.full(len(row), -1, np.int32),
             time=head["time"],
             seq=head["seq"],
             sensor=head["sensor"],
             outcome=head["outcome"].astype(np.uint8),
             nis=head["nis"],
-            mean=out["mean"],
-            std=out["std"],
-            covariance=out["covariance"] if self.spec.config.publish.covariance else None,
+            mean=numbers[:, :names],
+            std=numbers[:, names : 2 * names],
+            covariance=covariance.reshape(-1, states, states) if covariance.shape[1] else None,
             age=head["age"],
         )

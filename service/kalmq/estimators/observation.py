@@ -2,9 +2,9 @@
 
 import math
 
-from kalmq.estimators.algebra import has, wrap
-from kalmq.estimators.native import Floats, after, kernel, small_kernel
-from kalmq.estimators.work import Field, Work, evaluate, field_of, sensor_at
+from kalmq.estimators.groups import Field, Reading, evaluate
+from kalmq.kernels.algebra import has, wrap
+from kalmq.kernels.native import Floats, kernel, part, row, small_kernel
 
 USABLE, NO_NOISE, NOT_FINITE = range(3)
 
@@ -17,54 +17,64 @@ def usable_std(field: Field, std: float, may_be_zero: bool) -> float:
     return field.std_min if std < field.std_min else std
 
 
+@small_kernel
+def field_of(reading: Reading, index: int) -> Field:
+    """Among those that `observe` chose."""
+    return reading.sensor.fields[reading.slot[index]]
+
+
+@small_kernel
+def measures(reading: Reading) -> bool:
+    return reading.used & ((1 << reading.sensor.measuring) - 1) != 0
+
+
 @kernel
-def observe(w: Work, x: Floats) -> int:
+def observe(reading: Reading, x: Floats) -> int:
     """Linearise at x: z, r = z − h(x), H and R over the measuring fields in use."""
-    n, sensor, out = w.n, sensor_at(w.sensor), w.evaluated
+    n, sensor, out, slot = reading.model.n, reading.sensor, reading.model.evaluated, reading.slot
     count, m = sensor.measuring, 0
     for index in range(count):
-        if has(w.used, index):
-            w.slot[m] = index
+        if has(reading.used, index):
+            slot[m] = index
             m += 1
-    w.m = m
-    evaluate(w, sensor.part, x, out)
-    jacobian, covariance = after(out, 3 * count), after(out, 3 * count + count * n)
+    reading.m = m
+    evaluate(reading.model, sensor.part, x, reading.values, out)
+    jacobian, covariance = part(out, 3 * count, count * n), part(out, count * (3 + n), count * count)
     for i in range(m):
-        index = w.slot[i]
-        field = field_of(sensor, index)
-        w.z[i] = out[index]
-        check = w.r[i] = wrap(out[index] - out[count + index], field.period)
+        index, field, R = slot[i], field_of(reading, i), row(reading.R, i, m)
+        reading.z[i] = out[index]
+        check = reading.r[i] = wrap(out[index] - out[count + index], field.period)
         for j in range(n):
-            w.H[i * n + j] = jacobian[index * n + j]
+            reading.H[i * n + j] = jacobian[index * n + j]
             check += jacobian[index * n + j]
         if not math.isfinite(check):
             return NOT_FINITE
         variance = usable_std(field, out[2 * count + index], sensor.has_covariance != 0) ** 2
         for j in range(m):
-            entry = covariance[index * count + w.slot[j]] if sensor.has_covariance else 0.0
+            entry = covariance[index * count + slot[j]] if sensor.has_covariance else 0.0
             if j == i:
-                entry += variance / w.gap if field.density else variance
-            w.R[i * m + j] = entry * w.variance_scale
-        if not 0.0 < w.R[i * m + i] < math.inf:
+                entry += variance / reading.gap if field.density else variance
+            R[j] = entry * reading.variance_scale
+        if not 0.0 < R[i] < math.inf:
             return NO_NOISE
     return USABLE
 
 
 @kernel
-def miss_at(w: Work, x: Floats, out: Floats) -> None:
+def miss_at(reading: Reading, x: Floats, out: Floats) -> None:
     """z − h(x), for the fields that `observe` chose."""
-    sensor = sensor_at(w.sensor)
-    evaluate(w, sensor.part, x, w.evaluated)
-    for i in range(w.m):
-        index = w.slot[i]
-        out[i] = wrap(w.z[i] - w.evaluated[sensor.measuring + index], field_of(sensor, index).period)
+    model, sensor = reading.model, reading.sensor
+    evaluate(model, sensor.part, x, reading.values, model.evaluated)
+    for i in range(reading.m):
+        expected = model.evaluated[sensor.measuring + reading.slot[i]]
+        out[i] = wrap(reading.z[i] - expected, field_of(reading, i).period)
 
 
 @kernel
-def set_inputs(w: Work) -> None:
-    sensor = sensor_at(w.sensor)
-    if w.used >> sensor.measuring:
-        evaluate(w, sensor.part + 1, w.x, w.evaluated)
+def set_inputs(reading: Reading, x: Floats) -> None:
+    model, sensor = reading.model, reading.sensor
+    if reading.used >> sensor.measuring:
+        evaluate(model, sensor.part + 1, x, reading.values, model.evaluated)
         for index in range(sensor.measuring, sensor.count):
-            if has(w.used, index):
-                w.u[field_of(sensor, index).input] = w.evaluated[index - sensor.measuring]
+            if has(reading.used, index):
+                model.u[sensor.fields[index].input] = model.evaluated[index - sensor.measuring]

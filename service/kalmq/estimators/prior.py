@@ -5,14 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmq.estimators.work import DYNAMICS
+from kalmq.estimators.groups import UNKNOWN_STD
 from kalmq.estimators.workspace import Workspace
 from kalmq.models.structure import members
 
 Array = NDArray[np.float64]
-
-UNKNOWN_STD = 1e6
-"""Published for a state of which nothing is known."""
 
 
 class Prior(NamedTuple):
@@ -42,16 +39,10 @@ def prior_of(space: Workspace, device: str | None) -> Prior:
             blank |= bool(measured or (structure.seen >> i & 1 and not period)) << i
     constants = space.constants(device)
     if n > visible:
-        covariance[visible:, visible:] = _linearise(space, mean, constants)[2][visible:, visible:]
+        covariance[visible:, visible:] = space.linearise(mean, (), constants)[2][visible:, visible:]
     if spec.config.model.stationary:
         blank &= ~_settle(space, constants, mean, covariance, open_states)
     return Prior(mean, covariance, blank)
-
-
-def _linearise(space: Workspace, x: Array, constants: Array) -> tuple[Array, Array, Array]:
-    n = space.size
-    out = space.evaluate(DYNAMICS, x, (), (), constants)
-    return out[:n], out[n : n + n * n].reshape(n, n), out[n + n * n : n + 2 * n * n].reshape(n, n)
 
 
 def _settle(space: Workspace, constants: Array, mean: Array, covariance: Array, open_states: int) -> int:
@@ -60,7 +51,7 @@ def _settle(space: Workspace, constants: Array, mean: Array, covariance: Array, 
 
     spec, discrete = space.spec, space.spec.config.model.step is not None
     movable = open_states | -1 << len(spec.states)
-    slopes = _linearise(space, mean, constants)[1]
+    slopes = space.linearise(mean, (), constants)[1]
     settling = 0
     for i in members(open_states):
         group = list(members(space.structure.upstream(1 << i) & movable))
@@ -74,7 +65,7 @@ def _settle(space: Workspace, constants: Array, mean: Array, covariance: Array, 
     group = list(members(settling))
     block, shift = np.ix_(group, group), discrete * np.eye(len(group))
     for _ in range(50):
-        motion, slopes, noise = _linearise(space, mean, constants)
+        motion, slopes, noise = space.linearise(mean, (), constants)
         if not _is_stable(slopes[block], discrete):
             raise spec.source.error(
                 ("filters", spec.name, "model", "stationary"),

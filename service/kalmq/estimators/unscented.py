@@ -7,107 +7,117 @@ the negative central weight of a small α.
 
 import math
 
-from kalmq.estimators.algebra import add_scaled, cholesky, copy, fill, solve_upper, wrap, wrap_all
-from kalmq.estimators.kalman import correct
-from kalmq.estimators.native import Floats, after, kernel, small_kernel
-from kalmq.estimators.observation import miss_at
-from kalmq.estimators.prediction import FULL_EFFORT, predict
-from kalmq.estimators.work import Work, field_of, sensor_at
+from kalmq.estimators.groups import Belief, Motion, Reading, Update
+from kalmq.estimators.interface import PASS, Algorithm
+from kalmq.estimators.motion.prediction import FULL_EFFORT, predict
+from kalmq.estimators.observation import USABLE, field_of, miss_at
+from kalmq.estimators.workspace import Workspace
+from kalmq.kernels.algebra import add_scaled, cholesky, copy, fill, solve_upper, wrap, wrap_all
+from kalmq.kernels.native import Floats, Structure, kernel, row, sized
 
 
-def scratch_size(n: int, fields: int) -> int:
-    return 2 * n * n + n + (2 * n + 1) * max(n, fields)
-
-
-@small_kernel
-def _spread(w: Work) -> float:
+class Points(Structure):
+    motion: Motion
+    spread: float
     """γ = α √(n + κ). Each outer point weighs 1 / (2 γ²)."""
-    return w.alpha * math.sqrt(w.n + w.kappa)
+    excess: float
+    """β − α²."""
+    L: Floats = sized("n n")
+    noise: Floats = sized("n n")
+    point: Floats = sized("n")
+    mean: Floats = sized("most")
+    offsets: Floats = sized("2 n most")
+
+
+def unscented(space: Workspace) -> Algorithm:
+    given, n = space.spec.config.sigma_points, space.size
+    spread, excess = given.alpha * math.sqrt(n + given.kappa), given.beta - given.alpha**2
+    points = Points({"n": n, "most": max(n, space.fields)}, motion=space.motion, spread=spread, excess=excess)
+    return Algorithm(points, {"predict": _predict, "forecast": _predict, "smooth": _predict, "score": _score})
 
 
 @kernel
-def _place(w: Work, L: Floats, index: int, point: Floats) -> None:
-    reach = -_spread(w) if index & 1 else _spread(w)
-    for i in range(w.n):
-        point[i] = w.x[i] + reach * L[i * w.n + index // 2]
+def _place(s: Points, belief: Belief, index: int, point: Floats) -> None:
+    reach = -s.spread if index & 1 else s.spread
+    for i in range(belief.n):
+        point[i] = belief.x[i] + reach * s.L[i * belief.n + index // 2]
 
 
 @kernel
-def _moments(w: Work, offsets: Floats, size: int, mean: Floats, covariance: Floats) -> None:
+def _moments(s: Points, size: int, covariance: Floats) -> None:
     """From the outer points' offsets dⱼ: mean = W Σ dⱼ; add W Σ dⱼ dⱼᵀ + (β − α²) mean meanᵀ."""
-    weight = 0.5 / _spread(w) ** 2
+    weight, mean = 0.5 / s.spread**2, s.mean
     fill(mean, 0.0, size)
-    for index in range(2 * w.n):
-        offset = after(offsets, index * size)
+    for index in range(2 * s.motion.n):
+        offset = row(s.offsets, index, size)
         add_scaled(mean, weight, offset, size)
         for i in range(size):
-            add_scaled(after(covariance, i * size), weight * offset[i], offset, size)
+            add_scaled(row(covariance, i, size), weight * offset[i], offset, size)
     for i in range(size):
-        add_scaled(after(covariance, i * size), (w.beta - w.alpha**2) * mean[i], mean, size)
+        add_scaled(row(covariance, i, size), s.excess * mean[i], mean, size)
 
 
 @kernel
-def predict_unscented(w: Work, elapsed: float) -> None:
-    """Carry each point along the model, and add the noise gathered along the central one. Sets `w.cross`."""
-    n = w.n
-    L, noise = w.for_points, after(w.for_points, n * n)
-    centre, mean, offsets = after(noise, n * n), after(noise, n * n + n), after(noise, n * n + 2 * n)
-    cholesky(w.P, L, n)
-    copy(w.x, centre, n)
-    fill(w.P, 0.0, n * n)
-    predict(w, centre, w.P, elapsed, False, FULL_EFFORT)
-    fill(w.cross, 0.0, n * n)
+def _predict(s: Points, belief: Belief, elapsed: float) -> int:
+    """Carry each point along the model, and add the noise gathered along the central one."""
+    n, motion, L, centre = belief.n, s.motion, s.L, s.point
+    if motion.model.linear or belief.vague:
+        return PASS
+    cholesky(belief.P, L, n)
+    copy(belief.x, centre, n)
+    fill(belief.P, 0.0, n * n)
+    predict(motion, centre, belief.P, elapsed, False, FULL_EFFORT)
+    fill(motion.cross, 0.0, n * n)
     for index in range(2 * n):
-        point = after(offsets, index * n)
-        _place(w, L, index, point)
-        fill(noise, 0.0, n * n)
-        predict(w, point, noise, elapsed, False, FULL_EFFORT)
-        reach = -_spread(w) if index & 1 else _spread(w)
+        point = row(s.offsets, index, n)
+        _place(s, belief, index, point)
+        fill(s.noise, 0.0, n * n)
+        predict(motion, point, s.noise, elapsed, False, FULL_EFFORT)
+        reach = -s.spread if index & 1 else s.spread
         for i in range(n):
             # A point may lie more than half a turn out, so wrap only what its offset changed by.
             before = reach * L[i * n + index // 2]
-            point[i] = before + wrap(point[i] - centre[i] - before, w.periods[i])
+            point[i] = before + wrap(point[i] - centre[i] - before, belief.periods[i])
         for i in range(n):
-            add_scaled(after(w.cross, i * n), 0.5 * L[i * n + index // 2] / reach, point, n)
-    _moments(w, offsets, n, mean, w.P)
+            add_scaled(row(motion.cross, i, n), 0.5 * L[i * n + index // 2] / reach, point, n)
+    _moments(s, n, belief.P)
     for i in range(n):
-        w.x[i] = centre[i] + mean[i]
-    wrap_all(w.x, w.periods, n)
+        belief.x[i] = centre[i] + s.mean[i]
+    wrap_all(belief.x, belief.periods, n)
+    return USABLE
 
 
 @kernel
-def correct_unscented(w: Work) -> int:
-    """After `observe`: the Kalman update for the line H = Pxzᵀ P⁻¹ that best fits the points.
+def _score(s: Points, belief: Belief, reading: Reading, update: Update) -> int:
+    """Hand the Kalman update the line H = Pxzᵀ P⁻¹ that best fits the points.
 
     What the line leaves unexplained joins the noise, R + Pzz − H P Hᵀ, so gain and S are the UKF's.
     If a point lies where the sensor's expression has no value, the tangent at the mean serves instead.
     """
-    n, m, sensor = w.n, w.m, sensor_at(w.sensor)
-    L, point = w.for_points, after(w.for_points, 2 * n * n)
-    mean, offsets = after(point, n), after(point, n + m)
-    cholesky(w.P, L, n)
+    n, m, r, H, offsets = belief.n, reading.m, reading.r, reading.H, s.offsets
+    if not reading.sensor.curved:
+        return PASS
+    cholesky(belief.P, s.L, n)
     for index in range(2 * n):
-        offset = after(offsets, index * m)
-        _place(w, L, index, point)
-        miss_at(w, point, offset)
+        offset = row(offsets, index, m)
+        _place(s, belief, index, s.point)
+        miss_at(reading, s.point, offset)
         for i in range(m):
-            along = 0.0
-            for j in range(n):
-                along += w.H[i * n + j] * (point[j] - w.x[j])
-            field = field_of(sensor, w.slot[i])
-            tangent = 0.0 if field.curved else along
-            offset[i] = tangent + wrap(w.r[i] - offset[i] - tangent, field.period)
+            field, tangent = field_of(reading, i), 0.0
+            for j in range(0 if field.curved else n):
+                tangent += H[i * n + j] * (s.point[j] - belief.x[j])
+            offset[i] = tangent + wrap(r[i] - offset[i] - tangent, field.period)
             if not math.isfinite(offset[i]):
-                return correct(w)
-    _moments(w, offsets, m, mean, w.R)
+                return PASS
+    _moments(s, m, reading.R)
     for i in range(m):
-        w.r[i] = wrap(w.r[i] - mean[i], field_of(sensor, w.slot[i]).period)
+        r[i] = wrap(r[i] - s.mean[i], field_of(reading, i).period)
         for j in range(n):
-            w.H[i * n + j] = (offsets[2 * j * m + i] - offsets[(2 * j + 1) * m + i]) / (2 * _spread(w))
+            H[i * n + j] = (offsets[2 * j * m + i] - offsets[(2 * j + 1) * m + i]) / (2 * s.spread)
     for i in range(m):
         for k in range(m):
             for j in range(n):
-                w.R[i * m + k] -= w.H[i * n + j] * w.H[k * n + j]
+                reading.R[i * m + k] -= H[i * n + j] * H[k * n + j]
     for i in range(m):
-        solve_upper(L, after(w.H, i * n), n)
-    return correct(w)
+        solve_upper(s.L, row(H, i, n), n)
+    return PASS

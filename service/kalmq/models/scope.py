@@ -6,19 +6,8 @@ from collections.abc import Callable, Mapping
 
 from kalmq.config.errors import Location, SettingError, suggest
 from kalmq.config.schema import FilterConfig
-from kalmq.models.expressions import (
-    ZERO,
-    ExpressionError,
-    Node,
-    apply,
-    bounded,
-    compute,
-    leaves,
-    named,
-    number,
-    parse,
-    substitute,
-)
+from kalmq.models import expressions
+from kalmq.models.expressions import ZERO, ExpressionError, Node, apply, leaves, named, number, substitute
 
 Constant = Callable[[Mapping[str, float]], float]
 """From the parameters' values to one number."""
@@ -103,7 +92,7 @@ class Scope:
             raise ExpressionError(f'unknown name "{name}"', suggest(name, self._meanings))
 
         try:
-            node = bounded(substitute(parse(text), look_up))
+            node = expressions.bounded(substitute(expressions.parse(text), look_up))
             self._check_arithmetic(node)
         except ExpressionError as error:
             raise self.error(location, f"{error.fault} in {what}. {error.remedy}") from None
@@ -144,7 +133,7 @@ def is_constant(node: Node) -> bool:
 
 def as_constant(node: Node) -> Constant:
     plain = substitute(node, lambda name: named(name[1:]))
-    return lambda parameters: compute(plain, parameters)
+    return lambda parameters: expressions.compute(plain, parameters)
 
 
 def mask_of(kind: str, *nodes: Node) -> int:

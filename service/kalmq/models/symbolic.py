@@ -21,6 +21,13 @@ from kalmq.models.operations import ARITHMETIC, OPERATIONS
 
 Expr = Any
 
+_HEAD = """import math
+import numpy
+from kalmq.kernels.native import Floats
+
+def model(part: int, x: Floats, u: Floats, v: Floats, c: Floats, out: Floats) -> int:
+"""
+
 
 @cache
 def _function(operation: str) -> Any:
@@ -74,7 +81,7 @@ def _part(index: int, values: list[Expr]) -> list[str]:
     body = [f"{name} = {name[0]}[{name[1:]}]" for name in names]
     body += [f"{symbol.name} = {_code(value)}" for symbol, value in shared]
     body += [f"out[{slot}] = {_code(value)}" for slot, value in enumerate(reduced) if index or value != 0]
-    return [f"    if part == {index}:", *(f"        {line}" for line in [*body, "return"])]
+    return [f"    if part == {index}:", *(f"        {line}" for line in [*body, "return 0"])]
 
 
 def generate(equations: Equations) -> str:
@@ -100,5 +107,4 @@ def generate(equations: Equations) -> str:
             + plain(entry for row in sensor.covariance or () for entry in row)
         )
         parts.append(plain(field.value for field in sensor.setting))
-    lines = ["import math", "", "import numpy", "", "", "def model(part, x, u, v, c, out):"]
-    return "\n".join(lines + [line for part in enumerate(parts) for line in _part(*part)]) + "\n"
+    return _HEAD + "\n".join(line for part in enumerate(parts) for line in _part(*part)) + "\n    return 0\n"

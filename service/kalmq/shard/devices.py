@@ -72,9 +72,5 @@ def _describe(lane: Lane, device: str) -> dict[str, Any]:
         if verdicts.heard[0, index]
     }
     estimates = lane.encoder.documents(lane.engine.latest([device]))
-    return {
-        "filter": lane.spec.name,
-        "device": device,
-        "estimate": next(iter(estimates), None),
-        "sensors": sensors,
-    }
+    estimate = next(iter(estimates), None)
+    return {"filter": lane.spec.name, "device": device, "estimate": estimate, "sensors": sensors}

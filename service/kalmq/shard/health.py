@@ -42,16 +42,9 @@ class HealthTable:
         self._rows: dict[str, int] = {}
         self._devices: list[str] = []
         sensors = (len(self._spec.sensors),)
+        each = [("verdict", np.uint8, sensors), ("heard", bool, sensors), ("whiteness", np.uint8, sensors)]
         self._blank = np.zeros(
-            (),
-            [
-                ("verdict", np.uint8, sensors),
-                ("heard", np.bool_, sensors),
-                ("whiteness", np.uint8, sensors),
-                ("worst", np.uint8),
-                ("score", np.float64),
-                ("last_received", np.int64),
-            ],
+            (), [*each, ("worst", np.uint8), ("score", float), ("last_received", np.int64)]
         )
         self._blank["verdict"] = self._blank["worst"] = Verdict.WARMING_UP
         self._table = np.full(64, self._blank)

@@ -16,6 +16,7 @@ from kalmq.payloads.encode.encoder import Encoder
 from kalmq.payloads.encode.rejected import refusals
 from kalmq.payloads.messages import Messages, Publication, Rejection
 from kalmq.shard.report import Report, Series
+from kalmq.store.store import Store
 from kalmq.throttle import Throttle, quote
 
 DECODER_NOTE = "decoder"
@@ -89,6 +90,12 @@ class Intake:
                 log.warning(
                     "Nothing has come on %s yet. Check the topic, and the broker's ACL.", quote(topic)
                 )
+
+    def restore(self, store: Store) -> None:
+        try:
+            self.decoder.restore_state(store.note(DECODER_NOTE, {}))
+        except ValueError:
+            log.warning("The stored Sparkplug births cannot be read. Aliases are unknown until the next.")
 
     def succeed(self, earlier: "Intake") -> None:
         """Take over from the intake of the configuration before."""

@@ -10,22 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmq.diagnostics.verdict import Verdict
-from kalmq.engine.snapshot import IncompatibleState
+from kalmq.engine.stored.snapshot import IncompatibleState
 from kalmq.shard.lane import Lane
+from kalmq.store import records
 from kalmq.store.errors import StoreError
-from kalmq.store.records import (
-    PARTITIONS,
-    Entry,
-    Holding,
-    Kind,
-    Layout,
-    Mark,
-    Snapshot,
-    Writer,
-    decode_devices,
-    decode_readings,
-    partition_of,
-)
+from kalmq.store.migration import described
+from kalmq.store.records import Entry, Holding, Kind, Layout, Mark, Snapshot, Writer
+from kalmq.store.schema import FORMAT_VERSION
 from kalmq.store.store import Store
 
 _CHUNK = 1000
@@ -102,7 +93,8 @@ class _Recovery:
         devices = [snapshot.device for snapshot in living]
         try:
             if living:
-                lane.engine.restore(devices, [snapshot.state or b"" for snapshot in living], layout.engine)
+                lane.engine.restore(devices, [s.state or b"" for s in living], described(layout.engine))
+                lane.changed.update(devices if layout.engine["format"] < FORMAT_VERSION else ())
                 verdicts = np.frombuffer(b"".join(snapshot.verdicts for snapshot in living), np.uint8)
                 lane.health.set_verdicts(devices, _by_name(verdicts.reshape(len(living), -1), layout, lane))
         except IncompatibleState as error:
@@ -120,17 +112,17 @@ class _Recovery:
                 self.found.undelivered[layout.filter].add(device)
 
     def _replay(self, lane: Lane, layout: Layout, writer: Writer, entry: Entry) -> None:
-        devices, verdicts = decode_devices(entry.body)
+        devices, verdicts = records.decode_devices(entry.body)
         mark, marks = Mark(writer.epoch, entry.position), self.marks[layout.filter]
         if entry.kind == Kind.READINGS:
-            readings = decode_readings(entry.body, layout, lane.layout)
+            readings = records.decode_readings(entry.body, layout, lane.layout)
             devices = readings.devices
-        everything = len(writer.partitions) == PARTITIONS
+        everything = len(writer.partitions) == records.PARTITIONS
         rows = [
             row
             for row, device in enumerate(devices)
             if marks.get(device, _NEVER) < mark
-            and (everything or partition_of(device) in writer.partitions)
+            and (everything or records.partition_of(device) in writer.partitions)
             and (entry.kind == Kind.READINGS or device in lane.engine)
         ]
         if not rows:

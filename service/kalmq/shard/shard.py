@@ -19,14 +19,8 @@ from kalmq.shard.lane import Lane
 from kalmq.shard.ledger import Ledger
 from kalmq.shard.report import Report
 from kalmq.shard.restore import recover, review_holdings
-from kalmq.store.records import (
-    ALL_PARTITIONS,
-    Kind,
-    Snapshot,
-    encode_devices,
-    encode_readings,
-    partition_of,
-)
+from kalmq.store import records
+from kalmq.store.records import ALL_PARTITIONS, Kind, Snapshot, partition_of
 from kalmq.store.store import Store
 from kalmq.throttle import quote
 
@@ -105,7 +99,7 @@ class Shard:
                 # Recovery may find room where there was none, and a flood of ids should cost no disk.
                 readings = readings.take(np.flatnonzero(result.event != Event.TOO_MANY_DEVICES))
             if readings.devices:
-                self.ledger.record(lane.layout, Kind.READINGS, encode_readings(readings))
+                self.ledger.record(lane.layout, Kind.READINGS, records.encode_readings(readings))
                 lane.changed.update(readings.devices)
             if lane.spec.config.publish.every is None:
                 self.ledger.messages += lane.encoder.estimates(result.estimates, result.details)
@@ -180,7 +174,7 @@ class Shard:
         change.drop += unwanted
         change.set_aside += found.incompatible
         for name, devices in found.undelivered.items():
-            # A snapshot under this writer's mark carries the debt on, once the earlier writer is forgotten.
+            # A snapshot under this writer's mark keeps them due, once the earlier writer is forgotten.
             lanes[name].changed |= devices
             self._undelivered[name] = self._undelivered.get(name, set()) | devices
         self._repeating.start(self._repeat())
@@ -273,7 +267,7 @@ class Shard:
         for chunk in timer.chunks(list(lane.engine.devices)):
             if devices := lane.present(chunk):
                 estimates = lane.engine.forecast(devices, time.time_ns(), lane.spec.config.publish.horizon)
-                self.ledger.record(lane.layout, Kind.FORECAST, encode_devices(devices))
+                self.ledger.record(lane.layout, Kind.FORECAST, records.encode_devices(devices))
                 lane.changed.update(devices)
                 self.ledger.messages += lane.encoder.timed(*estimates)
             yield
@@ -288,7 +282,7 @@ class Shard:
                     lane.tally.counts["devices_expired_total", lane.spec.name] += len(idle)
                 changed, messages = lane.health.renew(lane.present(chunk))
                 if changed:
-                    body = encode_devices(changed, lane.health.verdicts(changed))
+                    body = records.encode_devices(changed, lane.health.verdicts(changed))
                     self.ledger.record(lane.layout, Kind.VERDICTS, body)
                     lane.changed.update(changed)
                     self.ledger.messages += messages

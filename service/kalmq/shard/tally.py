@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from kalmq.diagnostics.evidence import NIS_BUCKETS
 from kalmq.engine.batch import (
     OWN_CLOCK_BELOW_NS,
-    RESTARTS,
     RETAINED,
     UNSTAMPED,
     Event,
@@ -49,6 +48,8 @@ _BY_EVENT = {
     Event.CLOCK_JUMPED_AHEAD: "its clock jumped ahead",
     Event.CLOCK_SYNCHRONISED: "its clock was set",
 }
+
+RESTARTS = (Event.NON_FINITE_PREDICTION, Event.NON_FINITE_UPDATE)
 
 log = logging.getLogger(__name__)
 

@@ -11,19 +11,11 @@ import zlib
 from collections.abc import Collection, Iterator
 from typing import Any, Self
 
+from kalmq.store import records
 from kalmq.store.database import Database
 from kalmq.store.errors import Fenced, StoreError
-from kalmq.store.records import (
-    ALL_PARTITIONS,
-    Change,
-    Entry,
-    Holding,
-    Layout,
-    Mark,
-    Snapshot,
-    Writer,
-    partition_of,
-)
+from kalmq.store.records import Change, Entry, Holding, Layout, Mark, Snapshot, Writer
+from kalmq.store.schema import FORMAT_VERSION
 
 _MINE = "part IN (SELECT part FROM kalmq_claims WHERE epoch = ?)"
 
@@ -70,11 +62,14 @@ class Store:
                     raise self._damaged()
                 self._checked(data, checksum)
 
-    def claim(self, partitions: Collection[int] = ALL_PARTITIONS) -> None:
+    def claim(self, partitions: Collection[int] = records.ALL_PARTITIONS) -> None:
         """Become the writer of these partitions."""
         database = self.database
         with database.transaction():
-            database.execute("UPDATE kalmq_format SET last_epoch = last_epoch + 1")
+            # From here on the store may hold today's format, which an earlier release must refuse.
+            database.execute(
+                f"UPDATE kalmq_format SET last_epoch = last_epoch + 1, version = {FORMAT_VERSION}"
+            )
             [(epoch,)] = database.query("SELECT last_epoch FROM kalmq_format")
             database.execute_many(
                 "INSERT INTO kalmq_claims VALUES (?, ?)", [(epoch, part) for part in partitions]
@@ -241,14 +236,6 @@ def _within(partitions: Collection[int]) -> str:
 def _rows(layout: Layout, snapshots: list[Snapshot]) -> Iterator[tuple[Any, ...]]:
     saved = int(time.time())
     for device, written, mark, verdicts, state in snapshots:
-        key = layout.filter, layout.model, device.encode(), partition_of(device)
-        yield (
-            *key,
-            written,
-            *mark,
-            saved,
-            int(state is None),
-            zlib.crc32(state or b""),
-            verdicts,
-            state or b"",
-        )
+        key = layout.filter, layout.model, device.encode(), records.partition_of(device)
+        body = state or b""
+        yield *key, written, *mark, saved, int(state is None), zlib.crc32(body), verdicts, body

@@ -1,8 +1,8 @@
 """What the HTTP side sees of whatever holds the devices: one daemon, or many shards."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 if TYPE_CHECKING:
     from kalmq.shard.shard import Shard
@@ -20,6 +20,13 @@ class Status:
     @property
     def ready(self) -> bool:
         return self.alive and not self.problems
+
+
+class Response(NamedTuple):
+    status: int
+    content_type: str
+    body: bytes
+    headers: Mapping[str, str] = {}
 
 
 class Fleet(Protocol):

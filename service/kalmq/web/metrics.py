@@ -5,13 +5,8 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import NamedTuple
 
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
-from prometheus_client.metrics_core import (
-    CounterMetricFamily,
-    GaugeMetricFamily,
-    HistogramMetricFamily,
-    Metric,
-)
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest, metrics_core
+from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
@@ -96,17 +91,23 @@ class _Collector:
         values = dict(self.report.values)
         for device in sorted(self.report.devices, key=lambda device: -device.score)[: self.most_devices]:
             values |= device.values
-        plain: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
+        plain: dict[str, metrics_core.CounterMetricFamily | metrics_core.GaugeMetricFamily] = {}
         for (name, *labels), value in values.items():
             if name not in plain:
-                kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+                kind = (
+                    metrics_core.CounterMetricFamily
+                    if name.endswith("_total")
+                    else metrics_core.GaugeMetricFamily
+                )
                 plain[name] = kind(f"kalmq_{name}", METRICS[name].help, labels=METRICS[name].labels.split())
             plain[name].add_metric(labels, value)
-        histograms: dict[str, HistogramMetricFamily] = {}
+        histograms: dict[str, metrics_core.HistogramMetricFamily] = {}
         for (name, *labels), histogram in self.report.histograms.items():
             if name not in histograms:
                 keys = METRICS[name].labels.split()
-                histograms[name] = HistogramMetricFamily(f"kalmq_{name}", METRICS[name].help, labels=keys)
+                histograms[name] = metrics_core.HistogramMetricFamily(
+                    f"kalmq_{name}", METRICS[name].help, labels=keys
+                )
             bounds = [*map(floatToGoString, histogram.bounds), "+Inf"]
             buckets = list(zip(bounds, accumulate(histogram.counts), strict=True))
             histograms[name].add_metric(labels, buckets, histogram.total)

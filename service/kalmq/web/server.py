@@ -6,19 +6,19 @@ import logging
 import socket
 import socketserver
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from http.server import BaseHTTPRequestHandler
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 from urllib.parse import parse_qsl, urlsplit
 
 from kalmq.config.service import is_loopback
 from kalmq.throttle import Throttle
-from kalmq.web.fleet import Fleet
+from kalmq.web.fleet import Fleet, Response
 from kalmq.web.metrics import CONTENT_TYPE
 
 if TYPE_CHECKING:
-    from kalmq.web.api import Api
+    from kalmq.web.api.routes import Api
 
 _MOST_CONNECTIONS = 64
 _TEXT = "text/plain; charset=utf-8"
@@ -29,13 +29,6 @@ _HEADERS = {
 }
 
 log = logging.getLogger(__name__)
-
-
-class _Answer(NamedTuple):
-    status: int
-    content_type: str
-    body: bytes
-    headers: Mapping[str, str] = {}
 
 
 class WebServer(socketserver.ThreadingTCPServer):
@@ -68,7 +61,7 @@ class WebServer(socketserver.ThreadingTCPServer):
         self.shutdown()
         self.server_close()
 
-    def answer(self, target: str, host: str, authorization: str) -> _Answer:
+    def answer(self, target: str, host: str, authorization: str) -> Response:
         try:
             parts = urlsplit(target)
             query = dict(parse_qsl(parts.query, keep_blank_values=True, max_num_fields=100))
@@ -97,26 +90,25 @@ class WebServer(socketserver.ThreadingTCPServer):
 
     @cached_property
     def _api(self) -> "Api":
-        from kalmq.web.api import Api
+        from kalmq.web.api.routes import Api
 
         return Api(self._fleet)
 
-    def _route(self, path: str, query: dict[str, str], host: str, authorization: str) -> _Answer:
+    def _route(self, path: str, query: dict[str, str], host: str, authorization: str) -> Response:
         if path == "/metrics":
-            return _Answer(200, CONTENT_TYPE, self._metrics())
+            return Response(200, CONTENT_TYPE, self._metrics())
         if path in ("/healthz", "/readyz"):
             status = self._fleet.status()
             if status.ready if path == "/readyz" else status.alive:
-                return _Answer(200, _TEXT, b"ok\n")
-            return _Answer(503, _TEXT, "".join(f"{problem}\n" for problem in status.problems).encode())
+                return Response(200, _TEXT, b"ok\n")
+            return Response(503, _TEXT, "".join(f"{problem}\n" for problem in status.problems).encode())
         # The page's own files hold no data, and a browser cannot send a token for them: the page asks for it.
         is_open = path in ("/", "/favicon.ico") or path.startswith("/static/")
         if not is_open and (refusal := self._refusal(host, authorization)):
             return refusal
-        response = self._api.get(path, query)
-        return _Answer(response.status, response.content_type, response.body, response.headers)
+        return self._api.get(path, query)
 
-    def _refusal(self, host: str, authorization: str) -> _Answer | None:
+    def _refusal(self, host: str, authorization: str) -> Response | None:
         if self.token is not None:
             scheme, _, offered = authorization.partition(" ")
             # http.server reads headers as Latin-1, which gives back the bytes that were sent.
@@ -157,5 +149,5 @@ class _Handler(BaseHTTPRequestHandler):
         """Addresses hold device ids, and probes would fill the log."""
 
 
-def _error(status: int, text: str) -> _Answer:
-    return _Answer(status, "application/json", json.dumps({"error": text}).encode())
+def _error(status: int, text: str) -> Response:
+    return Response(status, "application/json", json.dumps({"error": text}).encode())

@@ -70,7 +70,9 @@ def test_spectral_factor_reproduces_the_spectrum_and_the_whitening_filter_flatte
     found = innovations_model(model(F, Q, own, step=0.5), own.views[0], 0.5)
 
     np.testing.assert_allclose(found.spectrum(hertz), expected, rtol=1e-8)
-    whitening = found.whitening(hertz)
+    # As the summary prints it: I - H (zI - F + K H)^-1 K.
+    z = np.exp(2j * np.pi * hertz * 0.5)[:, None, None] * np.eye(len(found.F))
+    whitening = np.eye(len(found.S)) - found.H @ np.linalg.inv(z - found.F + found.K @ found.H) @ found.K
     whitened = whitening @ expected @ whitening.conj().swapaxes(1, 2)
     np.testing.assert_allclose(whitened, np.broadcast_to(found.S, whitened.shape), rtol=1e-8)
     assert np.abs(np.linalg.eigvals(found.F - found.K @ found.H)).max() < 1

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from kalmq.config.base import parse_duration
+from kalmq.config.base import as_switch, parse_duration
 from kalmq.config.errors import Location, SettingError, suggest
 from kalmq.models.expressions import ExpressionError, parse
 from kalmq.models.library.entries import Entry
@@ -94,10 +94,9 @@ def _text(value: Any) -> str:
 
 
 def _flag(value: Any) -> bool:
-    word = str(value).lower()
-    if word not in ("true", "yes", "on", "false", "no", "off"):
+    if (word := as_switch(value)) is None:
         raise ValueError("must be true or false")
-    return word in ("true", "yes", "on")
+    return word
 
 
 def _list_of(check: Callable[[Any], Any], *, distinct: bool = False) -> Callable[[Any], list[Any]]:

@@ -1,4 +1,4 @@
-"""The innovations model of evenly spaced readings, with its spectral factor and whitening filter."""
+"""The innovations model of evenly spaced readings, with its spectral factor."""
 
 from dataclasses import dataclass
 
@@ -27,11 +27,6 @@ class InnovationsModel:
     def factor(self, hertz: Matrix) -> Complex:
         """W(z) = I + H (zI − F)⁻¹ K, the minimum-phase factor of the spectrum W S Wᴴ."""
         return np.eye(len(self.S)) + self.H @ resolvent(self.F, hertz * self.interval) @ self.K
-
-    def whitening(self, hertz: Matrix) -> Complex:
-        """W⁻¹(z) = I − H (zI − F + K H)⁻¹ K, which turns the readings into e."""
-        closed = self.F - self.K @ self.H
-        return np.eye(len(self.S)) - self.H @ resolvent(closed, hertz * self.interval) @ self.K
 
     def spectrum(self, hertz: Matrix) -> Complex:
         """The one-sided spectral density matrix, in the readings' units² per Hz."""

@@ -233,16 +233,5 @@ def _quantity(name: str, path: str, series: list[Series]) -> list[Quantity]:
     noise, std = rough_noise(series)
     if not (math.isfinite(noise) and std > 0):
         return []
-    return [
-        Quantity(
-            name,
-            path,
-            noise,
-            std,
-            float(kept.min()),
-            float(kept.max()),
-            len(kept),
-            bool(steps.any()),
-            sentinels,
-        )
-    ]
+    low, high = float(kept.min()), float(kept.max())
+    return [Quantity(name, path, noise, std, low, high, len(kept), bool(steps.any()), sentinels)]

@@ -104,16 +104,8 @@ def _measured(comparison: Comparison, axes: Axes) -> None:
     # Averaging against a smooth curve keeps a steep spectrum from biasing the wide bands.
     edges, ratios = band_means(data.hertz, data.measured / data.spectrum(data.hertz), 40, least=4)
     centres = np.sqrt(edges[:-1] * edges[1:])
-    axes.plot(
-        centres,
-        ratios * data.spectrum(centres),
-        "o",
-        ms=4,
-        mew=0,
-        color=colour(0),
-        label="measured",
-        zorder=3,
-    )
+    measured = ratios * data.spectrum(centres)
+    axes.plot(centres, measured, "o", ms=4, mew=0, color=colour(0), label="measured", zorder=3)
     hertz = np.geomspace(centres[0], data.hertz[-1], 300)
     axes.plot(hertz, comparison.expected(hertz), color=ESTIMATE, lw=1.6, label="the configuration")
     axes.plot(hertz, data.spectrum(hertz), color=colour(1), ls="--", label="model from the data alone")

@@ -92,3 +92,7 @@ def save(path: str | os.PathLike[str], rows: Sequence[Row]) -> None:
                 panel(figure.add_subplot(grid[index, start:end]))
                 start = end
         figure.savefig(path, dpi=min(110, _MOST_PIXELS / sum(heights)))
+
+
+def dots(axes: Axes, x: Any, y: Any, size: float, shade: str, label: str, **style: Any) -> None:
+    axes.plot(x, y, ".", ms=size, mew=0, color=shade, label=label, rasterized=True, **style)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from kalmq.tools.plot.consistency import consistency_row
-from kalmq.tools.plot.page import ESTIMATE, GATED, Row, colour, heading
+from kalmq.tools.plot.page import ESTIMATE, GATED, Row, colour, dots, heading
 from kalmq.tools.plot.trace import Array, Series, Trace
 
 _FITTED = "#0b2f52"
@@ -86,16 +86,7 @@ def _field(trace: Trace, series: Series, window: Window | None, axes: Axes) -> N
     visible = _readings(axes, trace, series, window)
     size = 4 if window else 1.8
     fitted = _wrapped(series.fitted[rows], series.period)
-    axes.plot(
-        series.time[rows],
-        fitted,
-        ".",
-        ms=size,
-        mew=0,
-        color=_FITTED,
-        label="from the estimate",
-        rasterized=True,
-    )
+    dots(axes, series.time[rows], fitted, size, _FITTED, "from the estimate")
     _finish(axes, trace, series.label, window, [visible, fitted])
 
 
@@ -105,17 +96,7 @@ def _readings(axes: Axes, trace: Trace, series: Series, window: Window | None) -
     time, value, gated = series.time[rows], _wrapped(series.value[rows], series.period), series.gated[rows]
     size = 7 if len(rows) < 300 else 4
     shade = colour(trace.series.index(series))
-    axes.plot(
-        time[~gated],
-        value[~gated],
-        ".",
-        ms=size,
-        mew=0,
-        color=shade,
-        alpha=0.75,
-        label=series.label,
-        rasterized=True,
-    )
+    dots(axes, time[~gated], value[~gated], size, shade, series.label, alpha=0.75)
     if gated.any():
         axes.plot(time[gated], value[gated], "x", ms=4, mew=0.8, color=GATED, label="gated", rasterized=True)
     return np.append(value[~gated], np.nanquantile(value, (0.03, 0.97))) if len(rows) else value
@@ -149,16 +130,8 @@ def _finish(axes: Axes, trace: Trace, name: str, window: Window | None, visible:
 def _legend(axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
-    legend = axes.legend(
-        unique.values(),
-        unique,
-        loc="lower right",
-        bbox_to_anchor=(1, 0.97),
-        ncols=7,
-        markerscale=2,
-        frameon=False,
-    )
-    legend.set_in_layout(False)
+    above: Any = {"loc": "lower right", "bbox_to_anchor": (1, 0.97), "ncols": 7}
+    axes.legend(unique.values(), unique, markerscale=2, frameon=False, **above).set_in_layout(False)
 
 
 def _track(trace: Trace, plane: tuple[str, str], axes: Axes) -> None:
@@ -167,14 +140,8 @@ def _track(trace: Trace, plane: tuple[str, str], axes: Axes) -> None:
         for up in trace.series:
             paired = across.sensor == up.sensor and np.array_equal(across.time, up.time)
             if paired and (across.measures, up.measures) == plane:
-                style: Any = {
-                    "ms": 3,
-                    "mew": 0,
-                    "color": colour(trace.series.index(across)),
-                    "rasterized": True,
-                }
-                name = trace.spec.sensors[up.sensor].name
-                axes.plot(across.value[~up.gated], up.value[~up.gated], ".", label=name, **style)
+                name, shade = trace.spec.sensors[up.sensor].name, colour(trace.series.index(across))
+                dots(axes, across.value[~up.gated], up.value[~up.gated], 3, shade, name)
     axes.plot(x, y, color=ESTIMATE, label="estimate")
     axes.plot(x[-1], y[-1], "o", ms=4, color=ESTIMATE, label="end")
     geographic = plane == ("lon", "lat")

@@ -8,11 +8,9 @@ from numpy.typing import NDArray
 
 from kalmq.models.dynamics import period_of
 from kalmq.models.spec import FilterSpec
-from kalmq.tools.simulate.formulas import formula
+from kalmq.tools.simulate.formulas import Scope, formula
 
 Array = NDArray[np.float64]
-Scope = dict[str, Any]
-"""Each name's value: a number, or an array whose last axis runs over the devices."""
 
 
 def evaluate(

@@ -9,6 +9,8 @@ import numpy as np
 from kalmq.models.expressions import Node, names, parse
 from kalmq.models.operations import ARITHMETIC
 
+Scope = dict[str, Any]
+"""Each name's value: a number, or an array whose last axis runs over the devices."""
 Formula = Callable[[Mapping[str, Any]], Any]
 
 # Every other operation has NumPy's own name.

@@ -12,14 +12,13 @@ from kalmq.models.spec import Column, SensorSpec
 from kalmq.tools.simulate.equations import (
     Array,
     Equations,
-    Scope,
     evaluate,
     evaluate_matrix,
     square_root,
     times,
     wrap,
 )
-from kalmq.tools.simulate.formulas import formula, names_in
+from kalmq.tools.simulate.formulas import Scope, formula, names_in
 from kalmq.tools.simulate.inversion import invert
 from kalmq.tools.simulate.plan import Plan, Range
 from kalmq.tools.simulate.start import middle

@@ -4,23 +4,16 @@ from collections import Counter
 from collections.abc import Mapping
 from functools import partial
 from http import HTTPStatus
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 
 from kalmq.web import page
 from kalmq.web.api.device import capture_device, describe_device
 from kalmq.web.api.listing import Document, list_devices, list_filters
-from kalmq.web.fleet import Fleet
+from kalmq.web.fleet import Fleet, Response
 
 MOST_DEVICES = 1000
-
-
-class Response(NamedTuple):
-    status: int
-    content_type: str
-    body: bytes
-    headers: dict[str, str]
 
 
 class _RefusedError(Exception):
@@ -41,7 +34,7 @@ class Api:
     def get(self, path: str, query: Mapping[str, str]) -> Response:
         """Raises `TimeoutError` if the fleet does not answer."""
         if asset := page.find(path):
-            return Response(HTTPStatus.OK, *asset)
+            return asset
         try:
             if path not in self._routes:
                 raise _RefusedError(HTTPStatus.NOT_FOUND, f"No such route. Try {', '.join(self._routes)}.")

@@ -2,7 +2,8 @@
 
 from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
+
+from kalmq.web.fleet import Response
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _FOLDER = Path(__file__).parent
@@ -14,13 +15,7 @@ _POLICY = (
 )
 
 
-class Asset(NamedTuple):
-    content_type: str
-    body: bytes
-    headers: dict[str, str]
-
-
-def find(path: str) -> Asset | None:
+def find(path: str) -> Response | None:
     if path in _OWN:
         return _read(_FOLDER / _OWN[path], {"Content-Security-Policy": _POLICY})
     if path == "/static/plotly.js" and (plotly := find_spec("plotly")) and plotly.origin:
@@ -29,5 +24,5 @@ def find(path: str) -> Asset | None:
     return None
 
 
-def _read(file: Path, headers: dict[str, str]) -> Asset:
-    return Asset(f"{_TYPES[file.suffix]}; charset=utf-8", file.read_bytes(), headers)
+def _read(file: Path, headers: dict[str, str]) -> Response:
+    return Response(200, f"{_TYPES[file.suffix]}; charset=utf-8", file.read_bytes(), headers)

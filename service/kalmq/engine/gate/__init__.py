@@ -1,0 +1,1 @@
+"""Rejecting readings, and recovering when it is the estimate that is wrong."""

@@ -1,0 +1,35 @@
+"""What a device's other sensors say about the states that a reading measures."""
+
+from kalmq.engine.memory.groups import Filter, State
+from kalmq.engine.memory.records import Entry
+from kalmq.engine.startup.spans import first_doubted
+from kalmq.kernels.algebra import has
+from kalmq.kernels.native import kernel
+
+SILENT, REPORTING, CONFIRMING, AWAITED = range(4)
+
+_OVERDUE = 2.5
+"""Intervals after which a sensor no longer counts as reporting."""
+_WORTH_WAITING_S = 60.0
+_WORTH_WAITING_READINGS = 30.0
+
+
+@kernel
+def other_sensors(f: Filter, state: State, entry: Entry, since: int) -> int:
+    """The most that one does. It is awaited if it last confirmed before `since`, and is due soon."""
+    sensor, states, found = f.model.sensors[entry.sensor], 0, SILENT
+    for index in range(sensor.measuring):
+        if has(entry.used, index):
+            states |= first_doubted(f, state.device.profile, entry.sensor, sensor.fields[index].direct)
+    patience = max(_WORTH_WAITING_S, _WORTH_WAITING_READINGS * state.tracks[entry.sensor].interval)
+    for other in range(f.shape.sensors):
+        track = state.tracks[other]
+        if other == entry.sensor or track.faulty or not f.model.sensors[other].direct & states:
+            continue
+        if track.interval > 0.0 and (entry.time - track.last) / 1e9 <= _OVERDUE * track.interval:
+            found = max(found, REPORTING)
+            if track.accepted and track.last >= since:
+                found = max(found, CONFIRMING)
+            elif track.accepted and track.interval <= patience:
+                found = AWAITED
+    return found

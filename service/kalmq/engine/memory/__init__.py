@@ -1,0 +1,1 @@
+"""What the engine keeps for a device, and the groups of arrays that its kernels take."""

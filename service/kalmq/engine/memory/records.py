@@ -1,0 +1,186 @@
+"""The fixed heads of what the engine keeps for each device. `kalmq.engine.memory.shape` has the rest.
+
+A default also serves a stored device that lacks the field.
+"""
+
+import math
+
+from kalmq.engine.batch import NO_TIME, Outcome
+from kalmq.kernels.native import Floats, Small, Structure, Tiny, null
+
+PATIENCE = 12
+"""The most that `Carry.waited` counts: then an estimate is published even if some states are unknown."""
+
+# Bits of `Entry.flags`.
+ARRIVED_LATE = 1
+FROM_PRIOR = 2
+"""The filter began, or began again, at this reading."""
+UPSET = 4
+"""The estimate recovered or restarted here, so it does not follow from the one before."""
+IN_RUN = 8
+"""Rejected, and counted towards a recovery."""
+UNSURE = 16
+"""Its checkpoint is an early guess of a nonlinear start."""
+FORGOT = 32
+OUTLYING = 64
+"""Far from the path that the last search found."""
+
+# Bits of `Carry.flags`.
+STARTED = 1
+HANDED_OVER = 2
+"""The estimator's own state is in force."""
+
+
+class Entry(Structure):
+    """A reading on a timeline, with the checkpoint after it."""
+
+    later: "Entry"
+    earlier: "Entry"
+    time: int
+    key: int
+    """A hash of the values."""
+    present: int
+    """The fields that have a value."""
+    used: int
+    """Those that were not left out as repeats."""
+    nis: float = math.nan
+    source: Small
+    row: Small = -1
+    """Its place in the batch at hand, until it has been reported; then -1."""
+    sensor: Tiny
+    flags: Tiny
+    outcome: Tiny = Outcome.IGNORED
+    freedom: Tiny
+    """The degrees of freedom of `nis`. With 0 it counts in no statistic."""
+
+
+class Carry(Structure):
+    """The head of a checkpoint: all that steers the filter, besides `Track`s, inputs and the estimate."""
+
+    time: int = NO_TIME
+    """Of the newest reading that had an effect."""
+    at: int = NO_TIME
+    """The moment that the estimate describes: `time`, or the nearest step of a discrete model."""
+    blank: int
+    """The states that have yet to start from the readings."""
+    run_sensors: Small
+    """The sensors with a reading in the run of rejected readings."""
+    search_cost: Small
+    """Of recent searches for a recovery. It falls by one with each entry."""
+    flags: Tiny
+    window: Tiny
+    """The entries so far of a start-up, or 0."""
+    waited: Tiny
+    faults: Tiny
+    """Readings in a row for which the model had no value."""
+    run_length: Tiny
+    """The entries since the run's oldest reading, or 0."""
+    run_rejected: Tiny
+    run_total: Tiny
+    """Those, and the ones that the run has dropped."""
+    run_accepted: Tiny
+    """Accepted readings of the run's sensors since its newest."""
+
+
+class Track(Structure):
+    """One sensor's part of a checkpoint."""
+
+    last: int = NO_TIME
+    interval: float
+    scale: float = 1.0
+    """On its noise variance."""
+    accepted: Small
+    """Its last reading was."""
+    faulty: Small
+    """It was rejected while another sensor confirmed the estimate."""
+
+
+class Profile(Structure):
+    """What one set of parameters comes to."""
+
+    constants: Floats
+    prior: Entry
+    """Its checkpoint is that of a new device."""
+    blank: int
+
+
+class Device(Structure):
+    first: Entry
+    last: Entry
+    settled: Entry
+    """The newest entry that nothing can be put in front of."""
+    dirty: Entry
+    """The oldest entry that has yet to be filtered."""
+    finger: Entry
+    """The last entry put in out of order. A backlog's next one belongs beside it."""
+    frontier: Entry
+    """The newest entry with a fixed-lag estimate."""
+    profile: Profile
+    key: int
+    """A hash of the id."""
+    kept: Small
+    """Entries up to `settled`."""
+    open: Small
+    """Entries after it."""
+    rewound: Small
+    """Entries filtered again in the batch at hand."""
+    revised: Small
+    """A reading came that changes the fixed-lag estimate at `frontier`."""
+    seq: int
+    smoothed_seq: int
+    readings: int
+    received: int = NO_TIME
+    """The newest arrival of any reading, or its stamp if that is unknown."""
+    newest_received: int = NO_TIME
+    """The arrival of `last`."""
+    origin: int
+    origin_received: int = NO_TIME
+    lead: int = NO_TIME
+    """The most that a stamp has been ahead of its arrival."""
+    nis: float = math.nan
+    """With the next two, from the newest estimate."""
+    sensor: Small
+    outcome: Small
+
+
+class Clock(Structure):
+    """How one sensor's stamps map to the device's timeline."""
+
+    offset: int
+    spare: int
+    """The offset before the last change."""
+    newest: int = NO_TIME
+    streak: int
+    """Readings in a row that hint at a changed clock. The rest describes them."""
+    first_stamp: int
+    last_stamp: int
+    first_received: int
+    base: int
+    """The timeline's newest time when they began."""
+
+
+class Tally(Structure):
+    """One sensor's statistics over the settled entries. The window is two blocks: this and the old one."""
+
+    received: int
+    count: int
+    samples: Small
+    gated: Small
+    nis: float
+    old_samples: Small
+    old_gated: Small
+    old_nis: float
+
+
+class FieldTally(Structure):
+    value: float
+    repeats: Small
+    subject: Small
+    """What `value` was a reading of, such as one anchor: a hash of the topic and the `msg.` values."""
+    count: Small
+    """Innovations ever, up to a bound."""
+    others: Small
+    """Readings of other subjects since."""
+
+
+NO_ENTRY = null(Entry)

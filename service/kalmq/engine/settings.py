@@ -1,0 +1,68 @@
+"""From a filter's configuration to the `Filter` that kernels read."""
+
+import math
+
+import numpy as np
+
+from kalmq.config.service import LimitsConfig
+from kalmq.engine.gate.runs import LONGEST_RUN
+from kalmq.engine.memory.groups import Filter, Rule
+from kalmq.engine.memory.shape import Shape
+from kalmq.estimators.workspace import Workspace
+
+_ROUNDING_NS = 1000
+"""Stamps in floating-point seconds are no finer, so a reading exactly `lateness` behind is let in."""
+_HISTORY_BYTES = 64 << 20
+_LONGEST_NS = 2**61
+
+
+def nanoseconds(seconds: float) -> int:
+    return round(min(seconds * 1e9, _LONGEST_NS))
+
+
+def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
+    spec, config, structure = space.spec, space.spec.config, space.structure
+    periodic = sum(bool(period) << index for index, period in enumerate(spec.equations.dynamics.periods))
+    affordable = max(_HISTORY_BYTES // (8 * shape.entry_size), 32)
+    return Filter(
+        model=space.model,
+        shape=shape,
+        rules=_rules(space),
+        gate=np.array(_gate_limits(config.gate, space.fields)),
+        visible=len(spec.states),
+        measured=structure.measured,
+        place=structure.place,
+        angles=periodic & ~structure.place,
+        step=max(nanoseconds(config.model.step), 1) if config.model.step else 0,
+        lateness=nanoseconds(config.lateness) + _ROUNDING_NS,
+        future=nanoseconds(min(max(config.lateness, 5), 60) if config.future is None else config.future),
+        lag=nanoseconds(config.publish.smoothed.lag) if config.publish.smoothed else 0,
+        history=min(limits.history, affordable),
+        longest_run=min(LONGEST_RUN, affordable),
+        window=config.health.window,
+        with_covariance=config.publish.covariance,
+        with_details=config.publish.innovations,
+    )
+
+
+def _rules(space: Workspace) -> list[Rule]:
+    """At one moment inputs come first, then the sensors by name, so the file's order has no effect."""
+    order, rules = sorted(space.spec.sensors, key=lambda sensor: (bool(sensor.measured), sensor.name)), []
+    for index, sensor in enumerate(space.spec.sensors):
+        rule = Rule(rank=order.index(sensor), columns=len(sensor.columns))
+        rule.ignores_repeats = sensor.config.repeats == "ignore"
+        for other in space.sensors[:index] + space.sensors[index + 1 :]:
+            rule.shared |= other.direct
+        if adapt := sensor.config.adapt:
+            rule.attach(adapt_rate=1 / adapt.window, least_scale=adapt.min**2, most_scale=adapt.max**2)
+        rules.append(rule)
+    return rules
+
+
+def _gate_limits(probability: float | None, fields: int) -> list[float]:
+    """The chi-square quantile for 0 to `fields` degrees of freedom. With 0 there is nothing to reject."""
+    if probability is None:
+        return [math.inf] * (fields + 1)
+    from scipy.special import chdtri
+
+    return [math.inf, *(float(chdtri(freedom, 1 - probability)) for freedom in range(1, fields + 1))]

@@ -1,0 +1,1 @@
+"""Finding states that are unknown, from the readings that reveal them."""

@@ -1,0 +1,154 @@
+"""Filtering a stretch of a timeline again as if some states were unknown, for start-up and recovery.
+
+Each reading enters the result once: the pass begins from the checkpoint before the stretch.
+"""
+
+import math
+
+from kalmq.engine.batch import Outcome
+from kalmq.engine.memory.checkpoints import bind, elapsed_before, load_estimate, load_inputs, variance_at
+from kalmq.engine.memory.groups import Filter, Span, State, Step
+from kalmq.engine.memory.records import FROM_PRIOR, IN_RUN, NO_ENTRY, OUTLYING, Entry, Profile
+from kalmq.estimators.groups import Belief
+from kalmq.estimators.kalman import accept, correct_about, forget
+from kalmq.estimators.motion.prediction import FULL_EFFORT, predict
+from kalmq.estimators.observation import NO_NOISE, USABLE, measures, observe
+from kalmq.kernels.algebra import copy, count_bits, dot, fill, has, isolate, transform, wrap, wrap_all
+from kalmq.kernels.native import Floats, kernel, row
+
+_FAR_BETTER = 100.0
+"""A rejected reading whose NIS falls by this factor agrees, even if its `std` is too small for the gate."""
+
+
+@kernel
+def survey(f: Filter, profile: Profile, span: Span, last: Entry, entries: int, only: int) -> None:
+    """Set the span to the entries up to `last`, and sum up those of them that have the flags `only`."""
+    entry = last
+    span.direct = span.reveals = span.curved = span.plain = span.doubted = span.noise_varies = 0
+    span.readings = span.scalars = 0
+    for back in range(entries):
+        if back and entry.earlier:
+            entry = entry.earlier
+        sensor, direct = f.model.sensors[entry.sensor], 0
+        for index in range(sensor.measuring if entry.flags & only == only else 0):
+            if has(entry.used, index):
+                field = sensor.fields[index]
+                direct |= field.direct
+                span.reveals |= field.reveals
+                span.curved |= field.reveals if field.curved else 0
+                span.doubted |= first_doubted(f, profile, entry.sensor, field.direct)
+                span.plain |= 0 if field.curved else field.direct
+                span.scalars += 1
+                span.noise_varies |= sensor.noise_varies
+        span.direct |= direct
+        span.first_direct = direct
+        span.readings += direct != 0
+    span.first, span.last = entry, last
+
+
+@kernel
+def first_doubted(f: Filter, profile: Profile, sensor: int, direct: int) -> int:
+    """Of the states in a field, those to doubt first: the quantity itself rather than the sensor's bias."""
+    return direct & profile.blank or direct & f.rules[sensor].shared or direct
+
+
+@kernel
+def begin(f: Filter, state: State, span: Span) -> None:
+    """x, P and D at the span's first reading, before it is used."""
+    belief, n, first = state.belief, f.model.n, span.first
+    if first.flags & FROM_PRIOR or not first.earlier:
+        load_estimate(state, NO_ENTRY)
+    else:
+        load_estimate(state, first.earlier)
+        load_inputs(state, first.earlier)
+        predict(f.estimator.motion, belief.x, belief.P, elapsed_before(f, first), False, FULL_EFFORT)
+    fill(belief.D, 0.0, n * n)
+    for i in range(n):
+        if has(span.unknown, i):
+            belief.D[i * n + i] = 1.0
+            isolate(belief.P, i, 0.0, n)
+        elif has(span.widened, i):
+            belief.P[i * n + i] += variance_at(f.shape, state.device.profile.prior, i)
+    belief.unknown, belief.unit = count_bits(span.unknown), 0.0
+
+
+@kernel
+def visit(f: Filter, state: State, step: Step, entry: Entry, P: Floats, effort: int) -> bool:
+    """Predict the span's point and P to an entry, setting F, and bind it. True if it is to be weighed."""
+    span, gap = step.span, 0.0
+    if entry != span.first:
+        load_inputs(state, entry.earlier)
+        gap = elapsed_before(f, entry)
+    predict(f.estimator.motion, span.point, P, gap, True, effort)
+    load_inputs(state, entry)
+    bind(f.shape, step.reading, entry, f.shape.tracks[entry.earlier or entry][entry.sensor])
+    # Only a recovery begins with a reading of a run. It leaves out the rejected readings of a faulty sensor.
+    in_recovery = span.first.flags & IN_RUN != 0
+    kept_out = in_recovery and entry.outcome == Outcome.GATED.value and not entry.flags & IN_RUN
+    return measures(step.reading) and not kept_out
+
+
+@kernel
+def follow(f: Filter, state: State, step: Step) -> None:
+    """After `begin`: filter the span. After a search, linearise about the path from its point."""
+    belief, n, span, F = state.belief, f.model.n, step.span, f.estimator.motion.F
+    span.outliers = span.agreed = span.passed = span.checked = 0
+    span.worsening, span.contradicted, entry = 0.0, NO_ENTRY, span.first
+    while True:
+        if not span.searched:
+            copy(belief.x, span.point, n)
+        for i in range(n):
+            span.offset[i] = wrap(belief.x[i] - span.point[i], belief.periods[i])
+        weighed = visit(f, state, step, entry, belief.P, FULL_EFFORT)
+        for i in range(n):
+            belief.x[i] = span.point[i] + dot(row(F, i, n), span.offset, n)
+        wrap_all(belief.x, belief.periods, n)
+        if belief.unknown:
+            transform(F, belief.D, span.product, n)
+        if weighed:
+            _weigh(f, belief, step, entry)
+        if entry == span.last:
+            return
+        entry = entry.later
+
+
+@kernel
+def _correct_where_it_lands(belief: Belief, step: Step) -> None:
+    """Noise that depends on the state must be taken where the reading puts it, not at a placeholder."""
+    n, span, update = belief.n, step.span, step.update
+    if span.status == NO_NOISE:
+        for i in range(n):
+            span.point[i] += 1.0 if belief.D[i * n + i] > 0.0 else 0.0
+        span.status = correct_about(belief, step.reading, update, span.point)
+    for _ in range(2):
+        if span.status == USABLE and update.absorbed:
+            copy(update.x, span.point, n)
+            span.status = correct_about(belief, step.reading, update, span.point)
+
+
+@kernel
+def _weigh(f: Filter, belief: Belief, step: Step, entry: Entry) -> None:
+    span, reading, update = step.span, step.reading, step.update
+    if f.model.forgetting < 1.0 and observe(reading, span.point) == USABLE:
+        forget(belief, reading, update.Ph)
+    span.status = correct_about(belief, reading, update, span.point)
+    if belief.unknown and reading.sensor.noise_varies and not span.searched:
+        _correct_where_it_lands(belief, step)
+    if span.status != USABLE:
+        return
+    outlying = span.searched != 0 and entry.flags & OUTLYING != 0
+    span.rejected = outlying or update.nis > f.gate[reading.m - update.absorbed]
+    if entry.flags & IN_RUN:
+        span.passed += not span.rejected
+        if update.absorbed == 0 and update.nis * _FAR_BETTER <= entry.nis:
+            span.rejected = False
+        span.agreed += not span.rejected
+        span.checked += not span.rejected and update.absorbed < reading.m
+    elif math.isfinite(entry.nis):
+        limit = 2.0 * f.gate[reading.m]
+        span.worsening += (limit if outlying and update.absorbed else min(update.nis, limit)) - entry.nis
+        span.contradicted = entry if span.rejected else span.contradicted
+    if span.rejected:
+        span.outliers += reading.m
+    else:
+        accept(belief, update)

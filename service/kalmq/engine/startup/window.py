@@ -1,0 +1,106 @@
+"""Starting states that have no prior from the first readings that reveal them.
+
+Those readings form a window. Each new one filters the whole window again, until the states are fixed
+well enough for the ordinary filter to go on from there.
+"""
+
+import math
+
+from kalmq.engine.batch import NO_TIME, Outcome
+from kalmq.engine.memory.checkpoints import keep_innovation, load_estimate, save
+from kalmq.engine.memory.groups import Filter, Span, State, Step
+from kalmq.engine.memory.records import FORGOT, HANDED_OVER, NO_ENTRY, PATIENCE, STARTED, UNSURE, Carry, Entry
+from kalmq.engine.startup.search import is_adrift, is_ambiguous, is_straight, refilter
+from kalmq.engine.startup.spans import survey
+from kalmq.estimators.groups import Belief
+from kalmq.estimators.observation import USABLE
+from kalmq.kernels.algebra import add_scaled, count_bits
+from kalmq.kernels.native import kernel, small_kernel
+
+_LONGEST_WINDOW = 256
+"""Entries, those that only set inputs included."""
+_MOST_READINGS = 24
+_MOST_OUTLIERS = 0.25
+_WIDE = 1e8
+"""What is still unknown gets this many times the variance of what is known."""
+_UNKNOWN_SPEED = 100.0
+"""Beside degrees of latitude, that would be too little for anything in metres."""
+
+
+@small_kernel
+def startable(f: Filter, direct: int, reveals: int) -> int:
+    """An angle that readings only hint at keeps the variance of a whole turn, which beats an infinite one."""
+    return direct | reveals & ~f.angles
+
+
+@kernel
+def take_into_window(f: Filter, state: State, step: Step, entry: Entry) -> int:
+    """Opens one if need be. Returns what `observe` does."""
+    belief, n, span, carry = state.belief, f.model.n, step.span, state.carry
+    carry.window = max(carry.window, 1)
+    carry.flags &= ~HANDED_OVER
+    save(state, entry)
+    survey(f, state.device.profile, span, entry, carry.window, 0)
+    opened = startable(f, span.direct, span.reveals) & carry.blank
+    # An angle that only a later reading measures keeps its whole turn until then.
+    late_angles = f.angles & ~span.first_direct
+    refilter(f, state, step, opened & ~late_angles, 0, False)
+    left, belief.unknown = belief.unknown, 0
+    if span.status != USABLE:
+        return span.status
+    entry.outcome = Outcome.GATED.value if span.rejected else Outcome.FUSED.value
+    entry.flags |= FORGOT
+    state.tracks[entry.sensor].accepted = not span.rejected
+    entry.nis = step.update.nis
+    if step.update.absorbed == 0:
+        keep_innovation(f, step, entry)
+
+    sure = not span.searched or _is_sure(belief, step)
+    done = left == 0 and sure and not is_adrift(f, belief, span)
+    if span.searched and not done:
+        entry.flags |= UNSURE
+    missing = carry.blank & ~opened | (0 if sure else opened & span.curved & ~span.plain)
+    for i in range(n if left else 0):
+        missing |= opened & 1 << i if belief.D[i * n + i] > 0.0 else 0
+    note_progress(f, carry, missing)
+    if left:
+        add_scaled(belief.P, max(_WIDE * belief.unit, _UNKNOWN_SPEED**2 if f.place else 0.0), belief.D, n * n)
+        if not 0.0 < belief.unit < math.inf:
+            add_scaled(belief.P, _WIDE, belief.D, n * n)
+    if done or span.readings >= _MOST_READINGS:
+        carry.blank &= ~opened
+        carry.window = 0
+    return USABLE
+
+
+@kernel
+def _is_sure(belief: Belief, step: Step) -> bool:
+    """Whether a search's result can be built on. A fit with nothing to spare follows an outlier blindly."""
+    span = step.span
+    spare = span.scalars - 2 * span.outliers > 2 * count_bits(span.unknown)
+    trusted = (span.readings == 1 or spare) and span.outliers <= _MOST_OUTLIERS * span.scalars
+    return trusted and not is_ambiguous(belief, span, step.search) and is_straight(belief, step)
+
+
+@kernel
+def note_progress(f: Filter, carry: Carry, missing: int) -> None:
+    """Begin to publish once every measured state is known, or once waiting is no use."""
+    if not missing & f.measured or (carry.waited >= PATIENCE and not missing & f.place):
+        carry.flags |= STARTED
+
+
+@kernel
+def age_window(f: Filter, state: State, span: Span, last: Entry) -> None:
+    """Count one more entry, or close a window that has grown too long with what it has found so far."""
+    carry = state.carry
+    if carry.window >= _LONGEST_WINDOW:
+        survey(f, state.device.profile, span, last, carry.window, 0)
+        carry.blank, carry.window = carry.blank & ~startable(f, span.direct, span.reveals), 0
+    carry.window += carry.window > 0
+
+
+@kernel
+def restart(state: State) -> None:
+    load_estimate(state, NO_ENTRY)
+    state.carry.at, state.carry.blank = NO_TIME, state.device.profile.blank
+    state.carry.flags = state.carry.window = state.carry.waited = 0

@@ -1,0 +1,1 @@
+"""Devices as bytes that describe themselves."""

@@ -1,0 +1,75 @@
+"""The stored form of a device, which does not depend on how the engine lays its memory out.
+
+It is a CRC-32 in eight bytes, then four tables of little-endian records: the device; its newest checkpoint;
+`kept` settled entries; and `open` later readings, which are filtered again on the way back. The filter's
+*layout* lists each table's fields as [name, type, shape], and they are read back by name. So a new field
+needs only a place here and a default in memory.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from kalmq.models.spec import FilterSpec
+
+Layout = dict[str, Any]
+
+FORMAT = 2
+
+_DEVICE = """
+kept:i4 open:i4 frontier:i4 revised:i4 seq smoothed_seq readings received newest_received origin
+origin_received lead nis:f8 sensor:i4 outcome:i4 clocks:clock[sensors] tallies:tally[sensors]
+field_tallies:field[sensors,fields] recent:f8[sensors,fields,lags] sums:f8[sensors,fields,2,sums]
+"""
+_READING = "time key present source:i4 sensor:i2 flags:i2 values:f8[width] "
+_CHECKPOINT = """
+carry:carry tracks:track[sensors] rejected:f8[sensors,fields] last_values:f8[sensors,remembered]
+u:f8[inputs] x:f8[size] P:f8[triangle]
+"""
+_GROUPS = {
+    "clock": "offset spare newest streak first_stamp last_stamp first_received base",
+    "tally": "received count samples:i4 gated:i4 nis:f8 old_samples:i4 old_gated:i4 old_nis:f8",
+    "field": "value:f8 repeats:i4 subject:i4 count:i4 others:i4",
+    "carry": """time at blank run_sensors:i4 search_cost:i4 flags:i2 window:i2 waited:i2 faults:i2
+        run_length:i2 run_rejected:i2 run_total:i2 run_accepted:i2""",
+    "track": "last interval:f8 scale:f8 accepted:i4 faulty:i4",
+}
+TABLES = {
+    "device": _DEVICE,
+    "newest": _CHECKPOINT,
+    "settled": _READING + "used nis:f8 outcome:i2 freedom:i2 normalised:f8[fields]" + _CHECKPOINT,
+    "open": _READING,
+}
+
+
+def describe(text: str, sizes: Mapping[str, int], groups: Mapping[str, str]) -> list[Any]:
+    """From fields written as name:type[sizes]. The type may name a group of fields, and is i8 by default."""
+    fields = []
+    for name, kind, shape in re.findall(r"(\w+):?(\w*)\[?([\w,]*)", text):
+        inner = describe(groups[kind], sizes, groups) if kind in groups else f"<{kind or 'i8'}"
+        fields.append([name, inner, [int(sizes.get(size, size)) for size in shape.split(",") if size]])
+    return fields
+
+
+def dtype_of(kind: str | list[Any]) -> np.dtype[Any]:
+    return np.dtype(kind if isinstance(kind, str) else [(f[0], dtype_of(f[1]), tuple(f[2])) for f in kind])
+
+
+def layout_of(spec: FilterSpec, sizes: Mapping[str, int], own: Mapping[str, list[int]]) -> Layout:
+    """All that gives meaning to a device's stored bytes, as JSON."""
+    tables = {name: describe(text, sizes, _GROUPS) for name, text in TABLES.items()}
+    tables["settled"].append(["own", [[name, "<f8", shape] for name, shape in own.items()], []])
+    sensors = [
+        {
+            "name": sensor.name,
+            "columns": [f"{column.kind}.{column.name}" for column in sensor.columns],
+            "fields": [[field.key, field.own] for field in equations.measuring + equations.setting],
+            "measured": list(sensor.measured),
+            "repeats": sensor.config.repeats,
+        }
+        for sensor, equations in zip(spec.sensors, spec.equations.sensors, strict=True)
+    ]
+    model = {"states": list(spec.states), "size": spec.equations.size, "step": spec.config.model.step}
+    return dict(model, format=FORMAT, inputs=list(spec.inputs), own=own, sensors=sensors, tables=tables)

@@ -1,0 +1,212 @@
+"""From a sensor's stamp to a time on its device's timeline, through wrong and changing clocks.
+
+A stamp that cannot be right is refused. If several in a row make sense among themselves, and do not look
+like a backlog, the clock has changed: the sensor gets an offset that joins its stamps to the timeline.
+"""
+
+from kalmq.engine.batch import NO_TIME, OWN_CLOCK_BELOW_NS, RETAINED, WILD, Event, Outcome
+from kalmq.engine.memory.checkpoints import carry_of
+from kalmq.engine.memory.groups import Filter, Row
+from kalmq.engine.memory.records import Clock, Device
+from kalmq.kernels.native import kernel, small_kernel
+
+ON_TIME = Outcome.FUSED.value
+LATEST_NS = 2**62 - 1
+"""In 2116. Within ± this, no difference of two times overflows."""
+
+_TOO_LATE, _FUTURE = Outcome.TOO_LATE.value, Outcome.FUTURE.value
+_SECOND = 10**9
+_MINUTE = 60 * _SECOND
+_DAY = 86400 * _SECOND
+_YEAR = 360 * _DAY
+_STREAK = 8
+_JUST_BOOTED = 5 * _MINUTE
+
+
+@small_kernel
+def _is_dated(time: int) -> bool:
+    return time >= OWN_CLOCK_BELOW_NS
+
+
+@small_kernel
+def _arrival(row: Row) -> int:
+    return NO_TIME if row.flags & RETAINED else row.received
+
+
+@kernel
+def _expected(device: Device, row: Row) -> int:
+    """The timeline's newest time, moved on by the wait since that reading came."""
+    known = _arrival(row) != NO_TIME and device.newest_received != NO_TIME
+    return device.last.time + (max(row.received - device.newest_received, 0) if known else 0)
+
+
+@kernel
+def _is_live(device: Device) -> bool:
+    """Whether the device's stamps have kept pace with their arrivals, unlike a recording played fast."""
+    if device.origin_received == NO_TIME or device.newest_received == NO_TIME:
+        return False
+    waited = device.newest_received - device.origin_received
+    return waited >= _SECOND and 0.7 * waited <= device.last.time - device.origin <= 1.5 * waited
+
+
+@kernel
+def _judge(f: Filter, device: Device, row: Row, offset: int) -> int:
+    if abs(float(row.time) + offset) > LATEST_NS:
+        return _FUTURE if float(row.time) + offset > 0 else _TOO_LATE
+    time = row.time + offset
+    if device.last and time < device.last.time - f.lateness:
+        return _TOO_LATE
+    if row.received == NO_TIME:
+        return ON_TIME
+    if offset == 0 and _is_dated(time):
+        return _FUTURE if time - row.received > f.future else ON_TIME
+    if device.last and device.lead != NO_TIME and _arrival(row) != NO_TIME:
+        ahead = float(time - row.received) - device.lead
+        if ahead > max(f.lateness, _MINUTE) and (ahead > _YEAR or _is_live(device)):
+            return _FUTURE
+    return ON_TIME
+
+
+@kernel
+def place(f: Filter, device: Device, row: Row) -> int:
+    """Turn `row.time` into a time on the timeline, or return the outcome that refuses it."""
+    if row.flags & WILD:
+        return _FUTURE
+    row.time = min(max(row.time, -LATEST_NS), LATEST_NS)
+    clock = f.shape.clocks[device][row.sensor]
+    if _is_dated(row.time) and device.last and (clock.offset or not _is_dated(device.last.time)):
+        _synchronise(f, device, row)
+    verdict = _judge(f, device, row, clock.offset)
+    if verdict != ON_TIME and device.last and _borrow_offset(f, device, row):
+        verdict = ON_TIME
+    if not row.flags & RETAINED:
+        # A reboot soon after the last one gives stamps that are merely late.
+        regressed = not _is_dated(row.time) and row.time + clock.offset < clock.newest
+        if verdict == ON_TIME and not regressed:
+            clock.streak = 0
+        elif _extend_streak(clock, device, row) and _adopt(f, device, row, verdict):
+            verdict = ON_TIME
+    if verdict == ON_TIME:
+        row.time += clock.offset
+        clock.newest = max(clock.newest, row.time)
+    return verdict
+
+
+@kernel
+def note_arrival(device: Device, row: Row) -> None:
+    """For a reading that is about to become the device's newest."""
+    device.newest_received = _arrival(row)
+    if device.newest_received != NO_TIME:
+        if device.origin_received == NO_TIME:
+            device.origin, device.origin_received = row.time, row.received
+        device.lead = max(device.lead, row.time - row.received)
+
+
+@kernel
+def _synchronise(f: Filter, device: Device, row: Row) -> None:
+    """A believable date needs no offset. If the timeline has had no date so far, it moves to this one."""
+    clock = f.shape.clocks[device][row.sensor]
+    if _judge(f, device, row, 0) != ON_TIME:
+        return
+    if not _is_dated(device.last.time):
+        usual = int(f.shape.tracks[device.first][row.sensor].interval * 1e9)
+        expected = _expected(device, row)
+        _shift(f, device, row.time - (expected if _arrival(row) != NO_TIME else expected + usual))
+    clock.spare, clock.offset = clock.offset, 0
+    row.event = Event.CLOCK_SYNCHRONISED.value
+
+
+@small_kernel
+def _moved(time: int, by: int) -> int:
+    return time if time == NO_TIME else time + by
+
+
+@kernel
+def _shift(f: Filter, device: Device, by: int) -> None:
+    device.origin, device.lead = device.origin + by, _moved(device.lead, by)
+    for sensor in range(f.shape.sensors):
+        clock = f.shape.clocks[device][sensor]
+        # A sensor that has not reported yet may turn out to have either kind of stamp.
+        clock.spare = clock.offset + by
+        if clock.newest != NO_TIME:
+            clock.offset, clock.newest, clock.streak = clock.spare, clock.newest + by, 0
+    entry = device.first
+    while entry:
+        carry = carry_of(f.shape, entry)
+        entry.time, carry.time, carry.at = entry.time + by, _moved(carry.time, by), _moved(carry.at, by)
+        for sensor in range(f.shape.sensors):
+            track = f.shape.tracks[entry][sensor]
+            track.last = _moved(track.last, by)
+        entry = entry.later
+
+
+@kernel
+def _borrow_offset(f: Filter, device: Device, row: Row) -> bool:
+    """Take another sensor's offset, or this one's earlier one, if it puts the stamp near the present."""
+    clock = f.shape.clocks[device][row.sensor]
+    for sensor in range(f.shape.sensors):
+        offset = clock.spare if sensor == row.sensor else f.shape.clocks[device][sensor].offset
+        if offset != clock.offset and _judge(f, device, row, offset) == ON_TIME:
+            apart = abs(row.time + offset - _expected(device, row))
+            if apart <= max(f.lateness, f.future):
+                clock.spare, clock.offset = clock.offset, offset
+                return True
+    return False
+
+
+@kernel
+def _extend_streak(clock: Clock, device: Device, row: Row) -> bool:
+    """Count a doubtful stamp. True if enough in a row have moved forward."""
+    if clock.streak and clock.first_stamp <= row.time <= clock.last_stamp:
+        return False
+    if clock.streak == 0 or not 0 < row.time - clock.last_stamp < _YEAR:
+        clock.streak, clock.first_stamp, clock.first_received = 0, row.time, row.received
+        clock.base = device.last.time if device.last else NO_TIME
+    clock.streak, clock.last_stamp = clock.streak + 1, row.time
+    return clock.streak >= _STREAK
+
+
+@kernel
+def _diagnose(f: Filter, device: Device, row: Row, verdict: int, paced: bool) -> int:
+    """What the streak shows, as an `Event`."""
+    clock = f.shape.clocks[device][row.sensor]
+    time, first = float(row.time) + clock.offset, float(clock.first_stamp) + clock.offset
+    dated = _is_dated(row.time)
+    if verdict == _FUTURE:
+        certain = paced or not dated or time - row.received > _YEAR
+        return Event.CLOCK_JUMPED_AHEAD.value if certain else Event.NONE.value
+    behind, live = device.last.time - time, _is_live(device)
+    regressed = clock.newest != NO_TIME and first < clock.newest
+    booted = regressed and abs(clock.first_stamp) <= min(_JUST_BOOTED, 0.5 * (clock.newest - first))
+    if verdict == ON_TIME:
+        certain = booted and paced and live and time > device.origin
+    elif behind > _YEAR:
+        certain = True
+    elif dated:
+        certain = paced and regressed
+    else:
+        certain = paced or (booted and not (live and row.received != NO_TIME))
+    if not certain:
+        return Event.NONE.value
+    return Event.CLOCK_JUMPED_BACK.value if dated else Event.CLOCK_RESTARTED.value
+
+
+@kernel
+def _adopt(f: Filter, device: Device, row: Row, verdict: int) -> bool:
+    clock = f.shape.clocks[device][row.sensor]
+    passed, known = row.time - clock.first_stamp, row.received != NO_TIME and clock.first_received != NO_TIME
+    paced = known and abs(row.received - clock.first_received - passed) <= 0.3 * passed
+    event = _diagnose(f, device, row, verdict, paced)
+    if event == Event.NONE.value or (not device.last and row.received == NO_TIME):
+        if verdict == ON_TIME or paced or clock.streak >= 2 * _STREAK:
+            clock.streak = 0
+        return False
+    if not device.last:
+        time = row.received
+    elif paced or clock.base == NO_TIME:
+        time = _expected(device, row)
+    else:
+        time = max(device.last.time, clock.base + passed + passed // (clock.streak - 1))
+    clock.spare, clock.offset, clock.streak = clock.offset, min(time, LATEST_NS) - row.time, 0
+    row.event = event
+    return True

@@ -1,0 +1,112 @@
+"""Writing estimates, and the details of a reading, for the caller."""
+
+import math
+
+from kalmq.engine.batch import NO_TIME, OWN_CLOCK_BELOW_NS, Outcome
+from kalmq.engine.memory.checkpoints import bind, brief, elapsed, grid_time, load, load_estimate
+from kalmq.engine.memory.groups import Filter, Output, Request, State, Step
+from kalmq.engine.memory.records import STARTED, Entry
+from kalmq.estimators.groups import OUTPUTS, UNKNOWN_STD, Belief, Model, evaluate
+from kalmq.estimators.interface import forecast
+from kalmq.estimators.observation import USABLE, measures, observe
+from kalmq.kernels.algebra import copy, dot, is_sound, wrap
+from kalmq.kernels.native import Floats, kernel, part, row, small_kernel
+
+
+@small_kernel
+def yields_estimate(entry: Entry) -> bool:
+    return entry.outcome <= Outcome.GATED.value
+
+
+@small_kernel
+def has_started(state: State) -> bool:
+    return state.carry.flags & STARTED != 0
+
+
+@kernel
+def _derive(model: Model, belief: Belief, mean: Floats, std: Floats) -> None:
+    """The outputs g(x), with the variance G P Gᵀ. One that has no value here reads 0 ± `UNKNOWN_STD`."""
+    n = model.n
+    evaluate(model, OUTPUTS, belief.x, belief.x, model.evaluated)
+    for index in range(model.outputs):
+        slope, variance = part(model.evaluated, model.outputs + index * n, n), 0.0
+        for i in range(n):
+            variance += slope[i] * dot(row(belief.P, i, n), slope, n)
+        value = wrap(model.evaluated[index], model.periods[n + index])
+        mean[index] = value if math.isfinite(value) else 0.0
+        std[index] = math.sqrt(max(variance, 0.0)) if math.isfinite(value + variance) else UNKNOWN_STD
+
+
+@kernel
+def write(f: Filter, belief: Belief, request: Request, index: int, entry: Entry) -> Output:
+    """The belief as the estimate with this index, for an entry of the row at hand. The caller adds a seq."""
+    n, visible, outputs, out = belief.n, f.visible, f.model.outputs, request.heads[index]
+    out.row, out.time, out.age = request.cursor, entry.time, 0.0
+    out.sensor, out.outcome, out.nis = entry.sensor, entry.outcome, entry.nis
+    numbers, names = row(request.numbers, index, request.numbers_each), visible + outputs
+    mean, std = row(numbers, 0, names), row(numbers, 1, names)
+    for i in range(visible):
+        mean[i], std[i] = belief.x[i], math.sqrt(belief.P[i * n + i])
+    if outputs:
+        _derive(f.model, belief, part(mean, visible, outputs), part(std, visible, outputs))
+    for i in range(visible if f.with_covariance else 0):
+        copy(row(belief.P, i, n), part(numbers, 2 * names + i * visible, visible), visible)
+    return out
+
+
+@kernel
+def write_newest(f: Filter, state: State, request: Request) -> Output:
+    device = state.device
+    out = write(f, state.belief, request, request.produced, device.last)
+    out.seq, out.sensor, out.outcome, out.nis = device.seq, device.sensor, device.outcome, device.nis
+    out.time, request.produced = state.carry.time, request.produced + 1
+    return out
+
+
+@kernel
+def write_details(state: State, step: Step, entry: Entry, details: Floats) -> None:
+    """Right after `filter_entry`: the innovation, residual, normalised innovation and log det S."""
+    shape, reading, fields = state.shape, step.reading, state.shape.fields
+    out = row(details, entry.row, 3 * fields + 1)
+    bind(shape, reading, entry, state.tracks[entry.sensor])
+    reading.gap = 1.0
+    if not measures(reading) or observe(reading, state.belief.x) != USABLE:
+        return
+    for i in range(reading.m):
+        slot = reading.slot[i]
+        out[fields + slot] = reading.r[i]
+        if entry.freedom:
+            out[slot], out[2 * fields + slot] = step.innovation[i], shape.normalised[entry][slot]
+            out[3 * fields] = step.log_determinant
+
+
+@kernel
+def write_forecast(f: Filter, state: State, request: Request) -> None:
+    """The loaded estimate, predicted to `now` + `horizon`. If that is not finite, it stands in itself."""
+    device, belief, carry = state.device, state.belief, state.carry
+    by_arrival = carry.time < OWN_CLOCK_BELOW_NS <= request.now
+    since = device.received if by_arrival else carry.time
+    if by_arrival and device.newest_received != NO_TIME:
+        since = device.newest_received
+    age = max(request.now - since, 0) + request.horizon
+    gap = elapsed(f, carry.at, grid_time(f, carry.at, carry.time + age))
+    if gap > 0.0:
+        brief(state)
+        forecast(f.estimator, belief, gap)
+    if not is_sound(belief.x, belief.P, belief.n):
+        load_estimate(state, device.last)
+    out = write_newest(f, state, request)
+    out.time, out.age = since + age, age / 1e9
+
+
+@kernel
+def write_history(f: Filter, state: State, request: Request) -> None:
+    """The estimate at each of the newest entries, from the newest back, and their values."""
+    entry, width = state.device.last, f.shape.width
+    while entry and request.produced < request.capacity:
+        load(state, entry)
+        if not has_started(state):
+            return
+        write(f, state.belief, request, request.produced, entry)
+        copy(f.shape.values[entry], row(request.values, request.produced, width), width)
+        request.produced, entry = request.produced + 1, entry.earlier

@@ -1,0 +1,108 @@
+"""Running sums of each sensor's innovations, in event-time order.
+
+An entry joins its device's sums once nothing can be put in front of it. For an answer, the newer entries
+are added to a copy.
+"""
+
+import numpy as np
+
+from kalmq.diagnostics.evidence import CLIP, LAGS, NIS_BUCKETS
+from kalmq.engine.batch import Outcome
+from kalmq.engine.memory.groups import Filter, Fleet
+from kalmq.engine.memory.records import Device, Entry, FieldTally
+from kalmq.engine.memory.shape import Shape
+from kalmq.estimators.groups import Field
+from kalmq.kernels.algebra import copy, fill, has
+from kalmq.kernels.native import Floats, bits_of, kernel, row
+from kalmq.kernels.randomness import mix
+
+SUMS = 3 + LAGS
+_BOUNDS = np.array(NIS_BUCKETS)
+_BUCKETS = len(NIS_BUCKETS) + 1
+_MOST_OTHERS = 32
+_LARGEST_IN_SUM = 1e6
+"""So that one absurd reading does not take the precision of the histogram's sum for good."""
+
+
+@kernel
+def count_nis(fleet: Fleet, entry: Entry, times: int) -> None:
+    """Add an entry to the filter's histogram, or with -1 take it out before it is filtered again."""
+    if entry.freedom:
+        value, bucket = entry.nis / entry.freedom, 0
+        for index in range(_BUCKETS - 1):
+            bucket += value > _BOUNDS[index]
+        fleet.histogram[entry.sensor * _BUCKETS + bucket] += times
+        fleet.nis_sums[entry.sensor] += times * min(value, _LARGEST_IN_SUM)
+
+
+@kernel
+def _next_block(shape: Shape, device: Device, sensor: int) -> None:
+    tally = shape.tallies[device][sensor]
+    tally.old_samples, tally.old_gated, tally.old_nis = tally.samples, tally.gated, tally.nis
+    tally.samples, tally.gated, tally.nis = 0, 0, 0.0
+    for slot in range(sensor * shape.fields, (sensor + 1) * shape.fields):
+        sums = row(shape.sums[device], 2 * slot, SUMS)
+        copy(sums, row(shape.sums[device], 2 * slot + 1, SUMS), SUMS)
+        fill(sums, 0.0, SUMS)
+
+
+@kernel
+def _add_innovation(field: FieldTally, recent: Floats, sums: Floats, innovation: float) -> None:
+    value = min(max(innovation, -CLIP), CLIP)
+    field.count += field.count < 2**31 - 1
+    sums[0] += 1.0
+    sums[1] += value
+    sums[2] += value * value
+    newer = value
+    for lag in range(LAGS):
+        sums[3 + lag] += value * recent[lag]
+        recent[lag], newer = newer, recent[lag]
+
+
+@kernel
+def _count_repeat(shape: Shape, tally: FieldTally, entry: Entry, field: Field) -> None:
+    """A sensor that takes anchors in turn may freeze at another value for each, so one is followed."""
+    values, value, subject = shape.values[entry], 0.0, entry.source
+    for column in range(shape.width):
+        if has(field.own, column):
+            value = 1.5 * value + values[column]
+        elif has(field.needs, column):
+            subject = mix(subject ^ bits_of(values[column]))
+    subject &= 2**31 - 1
+    if value == tally.value and tally.repeats and (subject == tally.subject or not tally.others):
+        tally.repeats, tally.others = min(tally.repeats + 1, 2**31 - 1), 0
+    elif subject != tally.subject and tally.repeats and tally.others < _MOST_OTHERS:
+        tally.others += 1
+    else:
+        tally.value, tally.repeats, tally.subject, tally.others = value, 1, subject, 0
+
+
+@kernel
+def add_entry(f: Filter, device: Device, entry: Entry) -> None:
+    shape, sensor = f.shape, f.model.sensors[entry.sensor]
+    tally = shape.tallies[device][entry.sensor]
+    if not entry.used & ((1 << sensor.measuring) - 1):
+        return
+    tally.count += 1
+    if entry.freedom:
+        if tally.samples >= f.window:
+            _next_block(shape, device, entry.sensor)
+        tally.samples += 1
+        tally.gated += entry.outcome == Outcome.GATED.value
+        tally.nis += entry.nis / entry.freedom
+    for index in range(sensor.measuring):
+        if has(entry.used, index):
+            slot = entry.sensor * shape.fields + index
+            field = shape.field_tallies[device][slot]
+            _count_repeat(shape, field, entry, sensor.fields[index])
+            if entry.freedom:
+                recent, sums = row(shape.recent[device], slot, LAGS), row(shape.sums[device], 2 * slot, SUMS)
+                _add_innovation(field, recent, sums, shape.normalised[entry][index])
+
+
+@kernel
+def add_open_entries(f: Filter, copy_of_device: Device) -> None:
+    entry = copy_of_device.settled.later if copy_of_device.settled else copy_of_device.first
+    while entry:
+        add_entry(f, copy_of_device, entry)
+        entry = entry.later

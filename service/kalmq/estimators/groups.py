@@ -1,0 +1,157 @@
+"""The groups of arrays that estimators work on. Matrices are stored by rows.
+
+Sizes: n states, m measuring fields at most, and a *flow* of n + 2n²: a vector and two matrices.
+"""
+
+from kalmq.kernels.native import Array, Floats, Ints, Structure, invoke, sized, small_kernel
+from kalmq.kernels.randomness import Random
+
+DYNAMICS, OUTPUTS, FIRST_SENSOR = range(3)
+"""Parts of a compiled model; see `kalmq.models.symbolic`."""
+UNKNOWN_STD = 1e6
+"""Published for a state of which nothing is known."""
+
+
+class Field(Structure):
+    own: int
+    """The columns that make up its value."""
+    needs: int
+    """The columns that `measures` reads."""
+    group: int
+    """The fields that it is used together with, itself included."""
+    input: int
+    direct: int
+    """The states in `measures`."""
+    reveals: int
+    """Those, and the states that drive them."""
+    curved: int
+    """`measures` is not linear."""
+    density: int
+    period: float
+    std_default: float
+    std_min: float
+    std_max: float
+    student_t: float
+
+
+class Sensor(Structure):
+    part: int
+    measuring: int
+    count: int
+    """Of all its fields. The measuring ones come first."""
+    fields: Array[Field]
+    has_covariance: int
+    direct: int
+    curved: int
+    noise_varies: int
+    """The states that its noise depends on."""
+
+
+class Model(Structure):
+    """The equations, with the constants and inputs of the device at hand."""
+
+    function: int
+    n: int
+    inputs: int
+    outputs: int
+    sensors: Array[Sensor]
+    linear: int
+    acyclic: int
+    discrete: int
+    links: Ints
+    """Row and column of each entry of ∂f/∂x that is not always zero."""
+    link_count: int
+    periods: Floats
+    """Of the states, then of the outputs."""
+    forgetting: float
+    constants: Floats
+    u: Floats
+    evaluated: Floats = sized("evaluated")
+
+
+class Belief(Structure):
+    """What is known of the state at one moment."""
+
+    n: int
+    periods: Floats
+    x: Floats = sized("n")
+    P: Floats = sized("n n")
+    D: Floats = sized("n n")
+    """While `unknown` > 0 the covariance is P + κ D, with κ infinite."""
+    unknown: int
+    unit: float
+    """The largest variance that a field left in an unknown direction, as a multiple of D."""
+    own: Floats
+    """The estimator's own state."""
+    started: int
+    """`own` is in force."""
+    vague: int
+    """Some states are mere guesses, with a huge variance."""
+    random: Random
+    """Seeded by the reading, for an estimator that has its own state."""
+
+
+class Reading(Structure):
+    model: Model
+    sensor: Sensor
+    values: Floats
+    used: int
+    """The fields that count."""
+    gap: float
+    """Seconds since the sensor's previous reading."""
+    variance_scale: float
+    # What `observe` makes of it, over the m measuring fields in use.
+    m: int
+    slot: Ints = sized("m")
+    """Each one's index among the sensor's fields."""
+    z: Floats = sized("m")
+    r: Floats = sized("m")
+    H: Floats = sized("m n")
+    R: Floats = sized("m m")
+
+
+class Update(Structure):
+    """How a reading fits a belief, and what it would make of it."""
+
+    innovation: Floats = sized("m")
+    whitened: Floats = sized("m")
+    variances: Floats = sized("m")
+    """Their product is det S."""
+    nis: float
+    surprise: float
+    """The largest ratio of a field's predicted variance to its noise."""
+    absorbed: int
+    """How many fields went into determining unknown states."""
+    x: Floats = sized("n")
+    P: Floats = sized("n n")
+    D: Floats = sized("n n")
+    # Scratch.
+    shift: Floats = sized("n")
+    Ph: Floats = sized("n")
+    Dh: Floats = sized("n")
+    K: Floats = sized("n")
+
+
+class Motion(Structure):
+    """What a prediction leaves besides the belief, and its scratch."""
+
+    model: Model
+    n: int
+    F: Floats = sized("n n")
+    cross: Floats = sized("n n")
+    """For smoothing: the covariance of the state before with the state after."""
+    spent: int
+    """Counts the steps of all predictions, for callers that keep to a budget."""
+    dynamics: Floats = sized("flow")
+    term: Floats = sized("n n")
+    product: Floats = sized("n n")
+    shift: Floats = sized("n")
+    next_shift: Floats = sized("n")
+    flow: Floats = sized("flow")
+    trial: Floats = sized("flow")
+    slopes: Floats = sized("7 flow")
+
+
+@small_kernel
+def evaluate(model: Model, part: int, x: Floats, values: Floats, out: Floats) -> None:
+    invoke(model.function, part, x, model.u, values, model.constants, out)

@@ -1,0 +1,114 @@
+"""All that the engine knows of an estimator.
+
+An estimator is the extended Kalman filter, but for the operations that it replaces. Each of those is a
+kernel that takes the estimator's own structure first, and returns what `observe` does, or `PASS`:
+
+    start(belief)                    set its own state from x and P: at first, and after a recovery
+    predict(belief, elapsed)         to the next reading
+    forecast(belief, elapsed)        the same, for an estimate that is only published
+    smooth(belief, elapsed)          the same for a backward pass, and fill in `Motion.cross`
+    score(belief, reading, update)   after `observe`: fill in how the reading fits, and change no belief
+    update(belief, reading, update)  take in a reading that passed the gate
+    summarise(belief)                set x and P from its own state, after `predict` and `update`
+
+One that has `start` is left out until then. Start-up and recovery always use the Kalman filter.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from kalmq.estimators.groups import Belief, Motion, Reading, Update
+from kalmq.estimators.kalman import accept, correct
+from kalmq.estimators.motion.prediction import FULL_EFFORT, predict
+from kalmq.kernels.algebra import dot
+from kalmq.kernels.cache import address_of
+from kalmq.kernels.native import Structure, invoke, kernel, row, small_kernel
+
+PASS = -1
+"""Leave this one to the Kalman filter."""
+
+
+class Estimator(Structure):
+    """The operations are addresses, or 0."""
+
+    own: Structure
+    motion: Motion
+    start: int
+    predict: int
+    forecast: int
+    smooth: int
+    score: int
+    update: int
+    summarise: int
+    spreads_angles: int
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    own: Structure = field(default_factory=Structure)
+    """Its settings and scratch."""
+    operations: dict[str, Callable[..., int]] = field(default_factory=dict)
+    state: dict[str, list[int]] = field(default_factory=dict)
+    """The shapes of the arrays in `Belief.own`, which is part of every checkpoint and begins as zeros."""
+    spreads_angles: bool = False
+    """It can follow an angle that is too uncertain to linearise about."""
+
+    def link(self, motion: Motion) -> Estimator:
+        announcement = "Compiling a part of the estimator; later starts reuse it."
+        addresses = {name: address_of(entry, announcement) for name, entry in self.operations.items()}
+        return Estimator(own=self.own, motion=motion, spreads_angles=self.spreads_angles, **addresses)
+
+
+@small_kernel
+def _replaces(e: Estimator, operation: int, belief: Belief) -> bool:
+    return operation != 0 and (belief.started != 0 or e.start == 0)
+
+
+@small_kernel
+def start(e: Estimator, belief: Belief) -> None:
+    invoke(e.start, e.own, belief)
+
+
+@small_kernel
+def _summarise(e: Estimator, belief: Belief) -> None:
+    if e.summarise:
+        invoke(e.summarise, e.own, belief)
+
+
+@small_kernel
+def advance(e: Estimator, belief: Belief, elapsed: float) -> None:
+    if _replaces(e, e.predict, belief) and invoke(e.predict, e.own, belief, elapsed) != PASS:
+        _summarise(e, belief)
+    else:
+        predict(e.motion, belief.x, belief.P, elapsed, False, FULL_EFFORT)
+
+
+@small_kernel
+def forecast(e: Estimator, belief: Belief, elapsed: float) -> None:
+    if not _replaces(e, e.forecast, belief) or invoke(e.forecast, e.own, belief, elapsed) == PASS:
+        predict(e.motion, belief.x, belief.P, elapsed, False, FULL_EFFORT)
+
+
+@kernel
+def smooth(e: Estimator, belief: Belief, before: Belief, elapsed: float) -> None:
+    """`before` is a copy of the belief."""
+    n, motion = belief.n, e.motion
+    if not _replaces(e, e.smooth, belief) or invoke(e.smooth, e.own, belief, elapsed) == PASS:
+        predict(motion, belief.x, belief.P, elapsed, True, FULL_EFFORT)
+        for i in range(n):
+            for j in range(n):
+                motion.cross[i * n + j] = dot(row(before.P, i, n), row(motion.F, j, n), n)
+
+
+@small_kernel
+def score(e: Estimator, belief: Belief, reading: Reading, update: Update) -> int:
+    status = invoke(e.score, e.own, belief, reading, update) if _replaces(e, e.score, belief) else PASS
+    return correct(belief, reading, update) if status == PASS else status
+
+
+@small_kernel
+def take_in(e: Estimator, belief: Belief, reading: Reading, update: Update) -> None:
+    if _replaces(e, e.update, belief) and invoke(e.update, e.own, belief, reading, update) != PASS:
+        _summarise(e, belief)
+    else:
+        accept(belief, update)

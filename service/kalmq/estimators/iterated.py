@@ -1,0 +1,42 @@
+"""The iterated EKF: Gauss–Newton steps towards the most probable state."""
+
+from kalmq.estimators.groups import Belief, Reading, Update
+from kalmq.estimators.interface import Algorithm
+from kalmq.estimators.kalman import correct, correct_about
+from kalmq.estimators.observation import USABLE
+from kalmq.estimators.workspace import Workspace
+from kalmq.kernels.algebra import copy, wrap
+from kalmq.kernels.native import Floats, Structure, kernel, sized
+
+_CONVERGED = 1e-6
+"""It stops at a step of this many standard deviations."""
+
+
+class Steps(Structure):
+    count: int
+    point: Floats = sized("n")
+    innovation: Floats = sized("m")
+
+
+def extended(space: Workspace) -> Algorithm:
+    count = space.spec.config.iterations
+    return Algorithm(Steps(space.sizes, count=count), {"score": _score} if count > 1 else {})
+
+
+@kernel
+def _score(s: Steps, belief: Belief, reading: Reading, update: Update) -> int:
+    n, status = belief.n, correct(belief, reading, update)
+    copy(update.innovation, s.innovation, reading.m)
+    for _ in range(s.count - 1 if reading.sensor.curved and status == USABLE else 0):
+        copy(update.x, s.point, n)
+        if correct_about(belief, reading, update, s.point) != USABLE:
+            status = correct_about(belief, reading, update, belief.x)
+            break
+        settled = True
+        for i in range(n):
+            moved = wrap(update.x[i] - s.point[i], belief.periods[i])
+            settled &= moved**2 <= _CONVERGED**2 * update.P[i * n + i]
+        if settled:
+            break
+    copy(s.innovation, update.innovation, reading.m)
+    return status

@@ -1,0 +1,1 @@
+"""Carrying a mean and a covariance through time, as the model is linearised."""

@@ -1,0 +1,61 @@
+"""The extended Kalman filter's prediction, for any model and any gap, in bounded work."""
+
+from kalmq.estimators.groups import DYNAMICS, Motion, evaluate
+from kalmq.estimators.motion.integration import integrate
+from kalmq.estimators.motion.linear import advance_continuous, advance_discrete
+from kalmq.kernels.algebra import copy, dot, fill, identity, wrap_all
+from kalmq.kernels.native import Floats, kernel, part, row
+
+FULL_EFFORT = 5000
+"""Steps for one prediction of a nonlinear model."""
+LIGHT_EFFORT = 300
+"""The same for one of many: a sigma point, a particle, a trial start."""
+
+_LEAP_COST = 5
+_PIECES = 8
+"""What the steps leave of a gap is crossed in this many linearised pieces."""
+
+
+@kernel
+def _leap(motion: Motion, x: Floats, P: Floats, seconds: float, track: bool) -> None:
+    """Follow the tangent. A state for which it proves false, as on a circle, only gains its variance."""
+    n, there = motion.n, motion.trial
+    motion.spent += _LEAP_COST
+    before, shift = row(motion.slopes, 0, n), row(motion.slopes, 1, n)
+    copy(x, before, n)
+    advance_continuous(motion, x, P, seconds, track)
+    fill(there, 0.0, n)
+    evaluate(motion.model, DYNAMICS, x, x, there)
+    for i in range(n):
+        shift[i] = x[i] - before[i]
+    for i in range(n):
+        tangent = motion.dynamics[i] + dot(part(motion.dynamics, n + i * n, n), shift, n)
+        if not abs(there[i] - tangent) * seconds <= 0.5 * abs(shift[i]):
+            x[i] = before[i]
+
+
+@kernel
+def predict(motion: Motion, x: Floats, P: Floats, elapsed: float, track: bool, effort: int) -> None:
+    """Advance x and P by `elapsed` seconds, or steps of a discrete model, under the held inputs.
+
+    With `track`, `motion.F` becomes the transition matrix.
+    """
+    if track:
+        identity(motion.F, motion.n)
+    if elapsed <= 0.0:
+        return
+    motion.spent += 1
+    if motion.model.discrete:
+        steps = int(elapsed)
+        for _ in range(0 if motion.model.linear else min(steps, effort)):
+            advance_discrete(motion, x, P, 1, track)
+            steps, motion.spent = steps - 1, motion.spent + 1
+        if steps:
+            advance_discrete(motion, x, P, steps, track)
+    elif motion.model.linear:
+        advance_continuous(motion, x, P, elapsed, track)
+    else:
+        left = integrate(motion, x, P, elapsed, track, effort)
+        for _ in range(_PIECES if left > 0.0 else 0):
+            _leap(motion, x, P, left / _PIECES, track)
+    wrap_all(x, motion.model.periods, motion.n)

@@ -1,0 +1,1 @@
+"""Compiling, linking and caching kernels; their arrays and structures; small algebra."""

@@ -1,0 +1,24 @@
+"""Fingerprints that change whenever the code to be compiled does."""
+
+import hashlib
+import re
+from functools import cache
+from pathlib import Path
+
+_ROOT = Path(__file__).parents[2]
+
+
+@cache
+def _read(file: str) -> tuple[bytes, list[str]]:
+    text = Path(file).read_bytes()
+    modules = re.findall(r"from (kalmq[.\w]+) import", text.decode())
+    return text, [str(path) for name in modules if (path := _ROOT / f"{name.replace('.', '/')}.py").exists()]
+
+
+@cache
+def digest(file: str) -> str:
+    """Of a file, of the compiler, and of all that they import from kalmq."""
+    files = [file, *(str(Path(__file__).with_name(name)) for name in ("cache.py", "compiler.py"))]
+    for reached in files:
+        files += [other for other in dict.fromkeys(_read(reached)[1]) if other not in files]
+    return hashlib.sha256(b"".join(_read(reached)[0] for reached in files)).hexdigest()
