@@ -28,7 +28,7 @@ def chaos(rng, device):
     return readings
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(20))
 def test_estimates_stay_finite_and_a_restored_engine_stays_equal(seed):
     rng = np.random.default_rng(seed)
     settings = [{}, {"estimator": "ukf"}, {"estimator": "particle", "particles": 10}, {"iterations": 3}][
@@ -37,7 +37,9 @@ def test_estimates_stay_finite_and_a_restored_engine_stays_equal(seed):
     spec = rover_spec(
         lateness=float(rng.choice([0, 1, 60])),
         gate=[0.9999, 0.5, False][seed % 3],
-        beacon={"adapt": True, "repeats": str(rng.choice(["count", "ignore"]))},
+        beacon={"adapt": True, "repeats": str(rng.choice(["count", "ignore"]))}
+        | ({"reports": "on_change", "confirm": 2} if seed % 5 == 0 else {}),
+        auto=seed >= 12,
         publish={"covariance": True, "innovations": True, "smoothed": {"lag": float(rng.choice([0.3, 3]))}},
         **settings,
     )

@@ -43,10 +43,10 @@ def test_a_long_burst_of_scattered_outliers_never_moves_the_estimate():
 
 @pytest.mark.parametrize("estimator", ["ekf", "particle"])
 @pytest.mark.parametrize("junk", range(9))
-def test_ten_agreeing_readings_are_enough_whatever_came_before(junk, estimator):
-    values = [20] * 20 + [100 + 37 * index for index in range(junk)] + [30] * 10
+def test_three_agreeing_readings_are_enough_whatever_came_before(junk, estimator):
+    values = [20] * 20 + [20 + (100 + 37 * index) * (-1) ** index for index in range(junk)] + [30] * 3
     result = fuse(room_spec(estimator=estimator), [(i, "a", {"t": value}) for i, value in enumerate(values)])
-    assert list(events(result).values()) == ["recovered"]
+    assert events(result) == {len(values) - 1: "recovered"}
     assert levels(result)[1][-1] == pytest.approx(30, abs=0.02)
 
 

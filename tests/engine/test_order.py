@@ -4,11 +4,11 @@ from dataclasses import fields, replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from kalmq.engine.batch import Event, Outcome, Readings
 from tests.support.fusion import batch, disorder, events, fuse, in_pieces, make_engine, make_spec, outcomes
-from tests.support.scenes import cart_run, cart_spec, room_spec, rover_run, rover_spec
+from tests.support.scenes import cart_run, cart_spec, restless_room, room_spec, rover_run, rover_spec
 
 ESTIMATORS = {
     "ekf": {},
@@ -104,6 +104,27 @@ def test_any_order_with_discrete_steps_densities_repeats_and_faults(seed):
     spec = make_spec({"states": states, "step": 0.5}, sensors, lateness=8)
     expected = check_any_order(spec, readings, rng, within=8, ignores_repeats=True)
     assert {Outcome.IGNORED, Outcome.INVALID} <= set(expected.outcome)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_any_order_and_any_restart_with_learnt_noise_confirm_silence_and_ranges(seed):
+    rng = np.random.default_rng(seed)
+    spec, readings = restless_room(rng, ["ekf", "ukf", "ekf", "particle"][seed % 4])
+    expected = check_any_order(spec, readings, rng, within=20, ignores_repeats=True)
+    assert Outcome.GATED in expected.outcome or Event.RECOVERED in expected.event
+
+    steady, restarted, arrived = (
+        make_engine(spec),
+        make_engine(spec),
+        disorder(batch(spec, readings), rng, 20),
+    )
+    steady.process(arrived)
+    for rows in np.split(np.arange(len(arrived)), np.sort(rng.integers(1, len(arrived), 30))):
+        devices, blobs, restarted = restarted.devices, restarted.export(restarted.devices), make_engine(spec)
+        restarted.restore(devices, blobs, steady.layout)
+        restarted.process(arrived.take(rows))
+    assert (restarted.latest(["d"]).mean == steady.latest(["d"]).mean).all()
+    assert_array_equal(restarted.evidence(["d"]).learnt, steady.evidence(["d"]).learnt)
 
 
 def test_late_first_reading_restarts_the_timeline():

@@ -32,7 +32,7 @@ filters:
         fields: {{east: {{measures: x, std: 1}}, north: {{measures: y, std: 1}}}}
   tanks:
     health: {{silent_after: 1h}}
-    model: {{states: {{level: {{noise: 0.01}}}}}}
+    model: {{states: {{level: {{noise: auto}}}}}}
     sensors:
       sonar:
         topic: tanks/{{device}}
@@ -206,10 +206,13 @@ def test_charts_hold_the_readings_the_estimate_and_the_diagnostics(page, site):
 def test_series_follows_new_readings_and_keeps_those_that_the_daemon_let_go(page, site):
     page.open("well")
     assert page.texts("#track-card") == []
+    page.shows("#learnt", "Learnt: level.noise –")
     publish(site.broker, [("tanks/well", {"ts": ts, "<b>depth": 260}) for ts in (100, 200)])
     wait_until(lambda: page.trace("series", "sonar")["x"][-1] == 200, what="the new readings")
     assert page.trace("series", "sonar")["y"][0] == pytest.approx(2.5)
     assert 12 not in site.get("device", filter="tanks", device="well")["timeline"]["time"]
+    learnt = site.get("device", filter="tanks", device="well")["learnt"]
+    page.shows("#learnt", f"Learnt: level.noise {learnt['level.noise']:#.2g}")
 
 
 def test_search_narrows_the_list(page):

@@ -39,7 +39,7 @@ def cart_run(rng, count, device="d"):
     return readings, np.array(truth)
 
 
-def rover_spec(prior=False, beacon=None, **settings):
+def rover_spec(prior=False, beacon=None, auto=False, **settings):
     """A unicycle driven by odometry, with range and bearing to beacons."""
     start = {"initial": 0, "initial_std": 1} if prior else {}
     heading = {"initial": 0, "initial_std": 0.3 if prior else 3}
@@ -52,6 +52,9 @@ def rover_spec(prior=False, beacon=None, **settings):
         "range": {"measures": "hypot(msg.bx - x, msg.by - y)", "std": 0.3},
         "bearing": {"measures": "atan2(msg.by - y, msg.bx - x) - heading", "std": 0.03, "angle": True},
     }
+    if auto:
+        states["x"] |= {"noise": "auto", "range": [-50, 50]}
+        states["heading"]["noise"] = fields["range"]["std"] = fields["bearing"]["std"] = "auto"
     odometry = {"speed": {"sets": "v"}, "yaw_rate": {"sets": "turn"}}
     return make_spec(
         states, {"odometry": odometry, "beacon": {"fields": fields, **(beacon or {})}}, **settings
@@ -93,3 +96,26 @@ def room_spec(sensors=("a",), **settings):
     """A slowly drifting level with no prior, and thermometers of std 0.1."""
     fields = {"t": {"measures": "level", "std": 0.1}}
     return make_spec({"level": {"noise": 0.01}}, dict.fromkeys(sensors, fields), **settings)
+
+
+def restless_room(rng, estimator="ekf"):
+    """A filter with a random choice of the keys for real change, and readings that rest, ramp and jump."""
+
+    def pick(*values):
+        return values[rng.integers(len(values))]
+
+    sensors = {
+        name: {"use": "direct", "field": "v", "std": pick("auto", "auto", 0.2), "confirm": pick(None, 2, 4)}
+        | {"repeats": pick("count", "ignore"), "reports": pick("regularly", "on_change")}
+        for name in pick("a", "ab")
+    }
+    model = pick({"use": "random_walk"}, {"use": "level_trend", "trend_noise": pick("auto", 0.001)})
+    model |= {"noise": pick("auto", "auto", 0.02), "states": {"level": {"range": [0, 30]}}}
+    time, level, slope, readings = 0.0, 20.0, 0.0, []
+    for _ in range(400):
+        time += round(rng.exponential(pick(*[1] * 30, 40)), 2) + 0.01
+        slope = pick(*[slope] * 20, 0, 0, rng.normal(0, 0.5))
+        level = np.clip(level + slope + pick(*[0] * 40, rng.normal(0, 10)), 0, 30)
+        value = round(rng.normal(level, 0.1) + pick(*[0] * 40, 100), 1)
+        readings.append(Reading(time, pick(*sensors), {"v": value}))
+    return make_spec(model, sensors, lateness=20, confirm=pick(None, 1, 3), estimator=estimator), readings

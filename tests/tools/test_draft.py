@@ -38,8 +38,7 @@ def test_topics_device_time_fields_and_noise(tmp_path):
     assert list(filters) == ["temp"]
     sensor = only_sensor(filters["temp"])
     assert (sensor["topic"], sensor["time"]) == ("farm/{device}/air", "at")
-    assert sensor["fields"]["DS-1.Temp"]["std"] == pytest.approx(0.3, rel=0.2)
-    assert filters["temp"]["model"]["noise"] == pytest.approx(0.05, rel=0.2)
+    assert sensor["fields"]["DS-1.Temp"]["std"] == filters["temp"]["model"]["noise"] == "auto"
     result = replay(tmp_path, text, lines)
     assert result.outcomes["ignored"] == 1
     assert [row["nis_mean"] for row in result.report["sensors"]] == pytest.approx([1, 1], abs=0.25)

@@ -30,6 +30,15 @@ class StateConfig(Periodic):
     noise: Expression = 0.0
     initial: Expression | None = None
     initial_std: Expression | None = None
+    range: tuple[float | None, float | None] | None = None
+    """Bounds on the estimate; with a period, the interval to wrap into."""
+
+    @field_validator("range", mode="before")
+    @classmethod
+    def _pair(cls, value: Any) -> Any:
+        if value is not None and not (isinstance(value, list | tuple) and len(value) == 2):
+            raise ValueError("write the range as [lowest, highest], with null for no bound")
+        return value
 
 
 class DisturbanceConfig(Section):

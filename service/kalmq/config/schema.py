@@ -9,7 +9,7 @@ from kalmq.config.errors import Source
 from kalmq.config.health import HealthConfig
 from kalmq.config.model import ModelConfig, ParameterConfig
 from kalmq.config.publish import PublishConfig
-from kalmq.config.sensor import SensorConfig
+from kalmq.config.sensor import Confirm, SensorConfig
 from kalmq.config.service import HttpConfig, LimitsConfig, LogConfig, MetricsConfig, MqttConfig
 
 
@@ -33,6 +33,7 @@ class FilterConfig(Section):
     future: Duration | None = None
     """How far ahead of its arrival a stamp may be. By default `lateness`, kept within 5 s to 60 s."""
     gate: float | None = Field(default=0.9999, gt=0, lt=1)
+    confirm: Confirm = None
     parameters: dict[str, ParameterConfig] = Field(default_factory=dict)
     devices: dict[str, dict[str, float]] = Field(default_factory=dict)
     """Parameter values that differ by device id."""

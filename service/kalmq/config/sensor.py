@@ -1,12 +1,15 @@
 """A sensor: what its fields measure or set, and how noisy they are."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import ConfigDict, Field
 
 from kalmq.config.base import Expression, Section, switch
 from kalmq.config.model import FromLibrary, Periodic
 from kalmq.config.payload import MessageOptions, ValueOptions
+
+Confirm = Annotated[int | None, Field(ge=1, le=1000)]
+"""How many rejected readings in a row must agree to overrule the estimate."""
 
 
 class FieldConfig(ValueOptions, Periodic):
@@ -49,6 +52,8 @@ class SensorConfig(MessageOptions, FromLibrary):
     fields: dict[str, FieldConfig] = Field(default_factory=dict)
     table: TableConfig | None = None
     repeats: Literal["count", "ignore"] = "count"
+    reports: Literal["regularly", "on_change"] = "regularly"
+    confirm: Confirm = None
     covariance: list[list[Expression]] | None = None
     """Noise as a full matrix over the measuring fields, added to `std`²."""
     cross_covariance: dict[str, dict[str, float]] | None = None

@@ -1,6 +1,6 @@
 """What the innovations say about each sensor of each device."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,3 +45,5 @@ class Evidence:
     """Of the same: 1 is ideal."""
     autocorrelation: NDArray[np.float64]
     """About zero, not about `mean`. Shape (devices, sensors, most fields, LAGS), from lag 1."""
+    learnt: NDArray[np.float64] = field(default_factory=lambda: np.empty((0, 0)))
+    """The values left `auto`, in shape (devices, values). NaN while there is nothing to go by."""

@@ -90,7 +90,7 @@ def judge(
     `listening_since_ns` does not make a sensor silent, because nothing could have been heard.
     """
     quiet = (now_ns - evidence.last_received) / 1e9
-    limit = silence_limit(evidence, spec.config.health)
+    limit = silence_limit(evidence, spec)
     silent = np.minimum(quiet, (now_ns - listening_since_ns) / 1e9) > limit
     if previous is not None:
         silent |= (previous == Verdict.SILENT) & (quiet > limit)
@@ -100,7 +100,7 @@ def judge(
 def judge_recording(evidence: Evidence, spec: FilterSpec) -> Verdicts:
     """Verdicts over a whole recording. The evidence covers all its devices, from an engine with `whole`."""
     health = spec.config.health
-    limit = silence_limit(evidence, health)
+    limit = silence_limit(evidence, spec)
     # Streams never end together, so by default a silence must also be long beside the stream itself.
     span = np.nan_to_num(evidence.interval) * evidence.count * (health.silent_after is None)
     device_end = evidence.last_received.max(axis=1, keepdims=True)
@@ -117,12 +117,13 @@ def judge_recording(evidence: Evidence, spec: FilterSpec) -> Verdicts:
     return verdicts
 
 
-def silence_limit(evidence: Evidence, health: HealthConfig) -> NDArray[np.float64]:
+def silence_limit(evidence: Evidence, spec: FilterSpec) -> NDArray[np.float64]:
     """Seconds without a reading that make each sensor silent; infinite while its rate is unknown."""
-    if health.silent_after is not None:
+    if (health := spec.config.health).silent_after is not None:
         return np.full(evidence.interval.shape, health.silent_after)
     # A few readings say little about the rate: they may be one burst.
     known = (evidence.interval > 0) & ((evidence.count == 0) | (evidence.count >= 5))
+    known &= np.array([sensor.config.reports != "on_change" for sensor in spec.sensors])
     return np.where(known, np.maximum(SILENT_INTERVALS * evidence.interval, SILENT_FLOOR_S), np.inf)
 
 

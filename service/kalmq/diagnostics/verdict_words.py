@@ -10,6 +10,11 @@ from kalmq.models.spec import FilterSpec
 
 _CLEAR_CORRELATION = 0.2
 _TUNE = "`kalmq tune` fits it to a recording."
+_OF_NOISE = (Verdict.OVERCONFIDENT, Verdict.UNDERCONFIDENT, Verdict.CORRELATED)
+_LEARNT = (
+    "The noise is learnt, so there is no number to change. If this lasts and the estimate does not serve, "
+    "try another model, such as level_trend for a quantity that rises and falls steadily."
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,7 +33,16 @@ def explain(
     """Explain one verdict. `device` and `sensor` are indices into the arrays."""
     verdict = Verdict(int(verdicts.verdict[device, sensor]))
     case = _Case(evidence, verdicts, spec, (device, sensor))
-    return Explanation(verdict.label, *getattr(case, verdict.label)())
+    words = getattr(case, verdict.label)()
+    if verdict in _OF_NOISE and case.learns():
+        return Explanation(verdict.label, words[0], _LEARNT, "model")
+    return Explanation(verdict.label, *words)
+
+
+def learnt_values(evidence: Evidence, spec: FilterSpec) -> dict[str, float | None]:
+    """What the first device has made of each `auto`, by names such as `level.noise` and `wall.value.std`."""
+    pairs = zip(spec.equations.learnt, evidence.learnt[0].tolist(), strict=True)
+    return {value.label: None if math.isnan(number) else number for value, number in pairs}
 
 
 def duration(seconds: float) -> str:
@@ -52,6 +66,11 @@ class _Case:
             self.mean = float(evidence.mean[at][index])
             self.spread = math.sqrt(evidence.mean_square[at][index])
             self.correlation = float(evidence.autocorrelation[at][index, 0])
+
+    def learns(self) -> bool:
+        """Whether both the field's std and a process noise are `auto`."""
+        learnt = self.spec.equations.learnt
+        return (self.field, self.sensor.name) in learnt and not learnt[0].sensor
 
     def ok(self) -> tuple[str, ...]:
         if not self.sensor.measured:

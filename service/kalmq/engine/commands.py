@@ -20,10 +20,10 @@ LATEST, FORECAST, TICK = range(9, 12)
 
 
 @kernel
-def _serve(f: Filter, fleet: Fleet, state: State, request: Request) -> None:
+def _serve(f: Filter, fleet: Fleet, state: State, step: Step, request: Request) -> None:
     command, device = request.command, state.device
     if command == HISTORY:
-        write_history(f, state, request)
+        write_history(f, state, step, request)
     elif command == TALLY:
         add_open_entries(f, device)
     elif command == PACK:
@@ -38,9 +38,9 @@ def _serve(f: Filter, fleet: Fleet, state: State, request: Request) -> None:
         if has_started(state) and command == TICK:
             device.seq += 1
         elif has_started(state) and command == FORECAST:
-            write_forecast(f, state, request)
+            write_forecast(f, state, step, request)
         elif has_started(state):
-            write_newest(f, state, request)
+            write_newest(f, state, step, request, device.last)
 
 
 @kernel
@@ -63,7 +63,7 @@ def run(f: Filter, fleet: Fleet, state: State, step: Step, back: Backward, reque
                 catch_up(f, fleet, state, step, request)
             row.device.rewound = 0
         elif command > SMOOTH_ALL:
-            _serve(f, fleet, state, request)
+            _serve(f, fleet, state, step, request)
         elif command == SMOOTH_DUE:
             if not smooth_due(f, state, back, request):
                 return

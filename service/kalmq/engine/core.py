@@ -17,6 +17,9 @@ from kalmq.engine.memory.shape import Records, lay_out
 from kalmq.engine.settings import filter_of
 from kalmq.engine.timeline.statistics import SUMS
 from kalmq.estimators.groups import Belief
+from kalmq.estimators.learning.groups import Learner
+from kalmq.estimators.learning.likelihood import FIRST_DOUBT
+from kalmq.estimators.learning.setup import learner_of
 from kalmq.estimators.prior import prior_of
 from kalmq.estimators.registry import ESTIMATORS
 from kalmq.estimators.smoother import Backward
@@ -39,13 +42,22 @@ class Core:
         """Of the devices, by id."""
         space, n = Workspace(spec), spec.equations.size
         self.algorithm = ESTIMATORS[spec.config.estimator](space)
-        remembers = any(sensor.config.repeats == "ignore" for sensor in spec.sensors)
+        remembers = any(s.config.repeats == "ignore" or s.config.reports == "on_change" for s in spec.sensors)
+        learner = learner_of(space)
         self.sizes = {"sensors": len(spec.sensors), "width": spec.width, "fields": space.fields, "size": n}
-        self.sizes |= {"inputs": len(spec.inputs), "triangle": n * (n + 1) // 2, "lags": LAGS, "sums": SUMS}
-        self.sizes |= {"remembered": remembers * spec.width, "own": 0}
+        self.sizes |= {"inputs": space.model.inputs, "triangle": n * (n + 1) // 2, "lags": LAGS, "sums": SUMS}
+        self.sizes |= {
+            "remembered": remembers * spec.width,
+            "own": 0,
+            "learners": len(spec.sensors) * (learner.count > 0),
+        }
+        self.sizes |= {"pairs": learner.count * (learner.count + 1) // 2, "noises": learner.noises}
+        self.sizes |= {"slopes": int(learner.held["starts"][-1])}
         self.shape, self.new_entry, self.new_device = lay_out(self.sizes, self.algorithm.state)
+        self.new_entry["doubt"] = FIRST_DOUBT * np.eye(learner.count)[np.tril_indices(learner.count)]
+        self.new_entry["u"][:, learner.first + learner.noises :] = 1.0
         self.filter = filter_of(space, self.shape, limits)
-        self.filter.attach(estimator=self.algorithm.link(space.motion))
+        self.filter.attach(estimator=self.algorithm.link(space.motion), learner=learner)
         self.fleet = Fleet({"sensors": len(spec.sensors), "buckets": len(NIS_BUCKETS) + 1})
         covariance = len(spec.states) ** 2 if spec.config.publish.covariance else 0
         self.request: Any = Request(numbers_each=2 * len(spec.names) + covariance)
@@ -58,14 +70,18 @@ class Core:
         step = Step(space.sizes, reading=space.reading, update=space.update, span=span, search=search)
         back = Backward(later=Belief(space.sizes, n=n), before=Belief(space.sizes, n=n))
         address = address_of(commands.run, "Compiling the filter's kernels. This happens once.")
-        self._run = for_python(address, self.filter, self.fleet, self._state(space), step, back, self.request)
+        self._run = for_python(
+            address, self.filter, self.fleet, self._state(space, learner), step, back, self.request
+        )
 
-    def _state(self, space: Workspace) -> State:
+    def _state(self, space: Workspace, learner: Learner) -> State:
         record = self.new_entry.copy()
         start, whole = pointer(record["carry"]), record.view(float)
         space.model.attach(u=record["u"][0])
         space.belief.attach(x=record["x"][0], own=whole[len(whole) - self.shape.own_size :])
-        parts = {name: record[name][0] for name in ("tracks", "rejected", "last_values")}
+        parts = {name: record[name][0] for name in ("tracks", "rejected", "last_values", "habits")}
+        learner.attach(**{name: record[name][0] for name in ("doubt", "guesses", "slopes")})
+        parts["shown"] = Belief(space.sizes, n=space.size, periods=space.belief.held["periods"])
         parts |= {"carry": start, "checkpoint": (start, self.shape.checkpoint_size)}
         return State(shape=self.shape, model=space.model, belief=space.belief, **parts)
 

@@ -21,7 +21,8 @@ def evidence_of(core: Core, devices: Sequence[str]) -> Evidence:
     out = core.read(devices, core.new_device)
     core.call(commands.TALLY, core.rows_at(pointer(out) + out.itemsize * np.arange(len(out))))
     tally, fields = out["tallies"], out["field_tallies"]
-    tracks = core.newest(out, up_to(core.new_entry, "rejected"))["tracks"]
+    newest = core.newest(out, up_to(core.new_entry, "x"))
+    tracks, learnt = newest["tracks"], newest["u"][:, len(core.spec.inputs) :]
     samples, gated, nis = (tally[key] + tally[f"old_{key}"] for key in ("samples", "gated", "nis"))
     sums = out["sums"].sum(axis=-2)
     count, total, squares, products = sums[..., 0], sums[..., 1], sums[..., 2], sums[..., 3:]
@@ -40,6 +41,7 @@ def evidence_of(core: Core, devices: Sequence[str]) -> Evidence:
         interval=np.where(interval > 0, interval, np.nan),
         last_received=tally["received"].copy(),
         noise_scale=np.sqrt(tracks["scale"]),
+        learnt=np.where(learnt > 0, learnt, np.nan),
         field_samples=count.astype(np.int64),
         mean=_ratio(total, count),
         mean_square=_ratio(squares, count),

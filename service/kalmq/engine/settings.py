@@ -8,10 +8,12 @@ from kalmq.config.service import LimitsConfig
 from kalmq.engine.gate.runs import LONGEST_RUN
 from kalmq.engine.memory.groups import Filter, Rule
 from kalmq.engine.memory.shape import Shape
+from kalmq.estimators.prior import prior_of
 from kalmq.estimators.workspace import Workspace
 
 _ROUNDING_NS = 1000
 """Stamps in floating-point seconds are no finer, so a reading exactly `lateness` behind is let in."""
+_CONFIRM = 3
 _HISTORY_BYTES = 64 << 20
 _LONGEST_NS = 2**61
 
@@ -29,6 +31,12 @@ def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
         shape=shape,
         rules=_rules(space),
         gate=np.array(_gate_limits(config.gate, space.fields)),
+        ranges=np.array(spec.equations.dynamics.ranges),
+        bounded=sum(
+            any(map(math.isfinite, pair)) << i for i, pair in enumerate(spec.equations.dynamics.ranges)
+        ),
+        on_change=any(sensor.config.reports == "on_change" for sensor in spec.sensors),
+        latitude=1 << spec.states.index("lat") if structure.place else 0,
         visible=len(spec.states),
         measured=structure.measured,
         place=structure.place,
@@ -53,6 +61,19 @@ def _rules(space: Workspace) -> list[Rule]:
         rule.ignores_repeats = sensor.config.repeats == "ignore"
         for other in space.sensors[:index] + space.sensors[index + 1 :]:
             rule.shared |= other.direct
+        rule.on_change, given = (
+            sensor.config.reports == "on_change",
+            sensor.config.confirm or space.spec.config.confirm,
+        )
+        # A sensor that reports on change sends a step only once.
+        rule.confirm, rule.may_jump = given or (1 if rule.on_change else _CONFIRM), (given or 1) == 1
+        if rule.on_change:
+            direct, others = space.sensors[index].direct, zip(space.sensors, space.spec.sensors, strict=True)
+            # Its own bias stays as it is, and so does what a regular sensor goes on reading.
+            rule.still = direct & prior_of(space, None).blank or direct
+            for other, own in others:
+                rule.still &= ~other.direct if own.config.reports != "on_change" else -1
+            rule.rates = space.rates_of(rule.still)
         if adapt := sensor.config.adapt:
             rule.attach(adapt_rate=1 / adapt.window, least_scale=adapt.min**2, most_scale=adapt.max**2)
         rules.append(rule)

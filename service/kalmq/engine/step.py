@@ -3,18 +3,24 @@
 import math
 
 from kalmq.engine.batch import NO_TIME, Event, Outcome
+from kalmq.engine.bounds import keep_within_bounds
 from kalmq.engine.gate.gate import passes
+from kalmq.engine.gate.others import CONFIRMING, other_sensors
 from kalmq.engine.gate.runs import end_run
 from kalmq.engine.memory import records
 from kalmq.engine.memory.checkpoints import bind, brief, elapsed, grid_time, keep_innovation, load, save
-from kalmq.engine.memory.groups import Filter, Rule, State, Step
-from kalmq.engine.memory.records import STARTED, Entry, Track
+from kalmq.engine.memory.groups import Filter, State, Step
+from kalmq.engine.memory.records import STARTED, Entry
+from kalmq.engine.silence import any_resting, rest
 from kalmq.engine.startup.spans import first_doubted
 from kalmq.engine.startup.window import age_window, note_progress, restart, startable, take_into_window
+from kalmq.engine.tracks import OUTAGE, fields_to_use, note_reading
 from kalmq.estimators.interface import advance, score, start, take_in
 from kalmq.estimators.kalman import forget
+from kalmq.estimators.learning.learner import ALONE, MAY_JUMP, MAY_TEACH, WIDENED, guess_std, learn
+from kalmq.estimators.learning.slopes import forget_slopes, has_diverged, predict_slopes, update_slopes
 from kalmq.estimators.observation import NO_NOISE, USABLE, measures, observe, set_inputs
-from kalmq.kernels.algebra import dot, has, is_sound
+from kalmq.kernels.algebra import dot, fill, has, is_sound
 from kalmq.kernels.native import kernel, row, small_kernel
 from kalmq.kernels.randomness import mix
 
@@ -22,10 +28,6 @@ _FINE = Event.NONE.value
 _FAULTS_TO_RESTART = 8
 _LOST = 1e6
 """After an outage, a prediction this much wider than a nonlinear sensor's noise is no place to linearise."""
-_OUTAGE = 10.0
-"""Intervals."""
-_INTERVAL_MEMORY = 8.0
-_ADAPT_CLIP = 10.0
 
 
 @kernel
@@ -69,14 +71,14 @@ def _attempt(f: Filter, state: State, step: Step, entry: Entry, afresh: bool) ->
         restart(state)
         end_run(carry)
     _enter(f, state, step, entry)
-    entry.used = _without_repeats(state, entry) if rule.ignores_repeats else entry.present
+    entry.used = fields_to_use(state, rule, entry)
     if not entry.used:
         entry.outcome, step.event = Outcome.IGNORED.value, Event.REPEATED.value
         return _FINE
     entry.outcome, carry.faults = Outcome.FUSED.value, 0
-    bind(f.shape, step.reading, entry, track)
-    if not _advance(f, state, entry):
+    if not _advance(f, state, step, entry):
         return Event.NON_FINITE_PREDICTION.value
+    bind(f.shape, step.reading, entry, track)
     set_inputs(step.reading, belief.x)
     if not math.isfinite(dot(f.model.u, f.model.u, f.model.inputs)):
         return Event.BAD_EXPRESSION.value
@@ -85,28 +87,17 @@ def _attempt(f: Filter, state: State, step: Step, entry: Entry, afresh: bool) ->
         return Event.BAD_STD.value if status == NO_NOISE else Event.BAD_EXPRESSION.value
     if not is_sound(belief.x, belief.P, belief.n):
         return Event.NON_FINITE_UPDATE.value
-    _learn(rule, track, entry)
+    if f.bounded:
+        keep_within_bounds(f, belief)
+    if carry.window or entry.flags & (records.UPSET | records.FROM_PRIOR) or has_diverged(f.learner):
+        forget_slopes(f.learner)
+    note_reading(rule, track, entry)
     if not carry.window and (carry.blank or not carry.flags & STARTED):
         note_progress(f, carry, carry.blank)
         carry.blank &= ~f.angles if carry.flags & STARTED else -1
     if f.estimator.start and carry.flags == STARTED and not carry.window:
         _hand_over(f, state, entry)
     return _FINE
-
-
-@kernel
-def _without_repeats(state: State, entry: Entry) -> int:
-    """The fields whose group has a new value."""
-    sensor, values, width = state.model.sensors[entry.sensor], state.shape.values[entry], state.shape.width
-    last, changed, used = row(state.last_values, entry.sensor, width), 0, 0
-    for column in range(width):
-        if not math.isnan(values[column]):
-            changed |= (values[column] != last[column]) << column
-            last[column] = values[column]
-    for index in range(sensor.count):
-        field = sensor.fields[index]
-        used |= field.group if (field.own | field.needs) & changed else 0
-    return used & entry.present
 
 
 @small_kernel
@@ -122,23 +113,40 @@ def _hand_over(f: Filter, state: State, entry: Entry) -> None:
 
 
 @kernel
-def _advance(f: Filter, state: State, entry: Entry) -> bool:
-    belief, carry, gap, at = state.belief, state.carry, 0.0, entry.time
-    if carry.at == NO_TIME:
+def _predict(f: Filter, state: State, gap: float) -> None:
+    if gap > 0.0:
+        if f.learner.count:
+            predict_slopes(f.learner, state.belief, gap)
+        advance(f.estimator, state.belief, gap)
+
+
+@kernel
+def _advance(f: Filter, state: State, step: Step, entry: Entry) -> bool:
+    belief, carry, start = state.belief, state.carry, state.carry.at
+    if start == NO_TIME:
+        start = entry.time
         entry.flags |= records.FROM_PRIOR
         if f.estimator.start and not carry.blank:
             _hand_over(f, state, entry)
-    else:
-        at = grid_time(f, carry.at, entry.time)
-        gap = elapsed(f, carry.at, at)
-    carry.at, carry.time = at, entry.time
+    carry.at, carry.time = grid_time(f, start, entry.time), entry.time
     brief(state)
     if belief.started:
         _seed(state, entry)
-    if gap <= 0.0:
-        return True
-    advance(f.estimator, belief, gap)
-    return is_sound(belief.x, belief.P, belief.n)
+    if f.learner.count:
+        fill(f.learner.added, 0.0, f.learner.noises * belief.n * belief.n)
+    if f.on_change and carry.at > start and any_resting(f, state, entry.time):
+        # What a sensor reports after a silence has happened within about its usual interval.
+        moving = int(state.tracks[entry.sensor].interval * 1e9) or entry.time - start
+        until = grid_time(f, start, max(start, entry.time - moving * f.rules[entry.sensor].on_change))
+        _predict(f, state, elapsed(f, start, until))
+        rest(f, state, step, entry.earlier, entry.time)
+        forget_slopes(f.learner)
+        carry.flags, belief.started, start = carry.flags & ~records.HANDED_OVER, False, until
+        entry.flags |= records.JUMPED
+    _predict(f, state, elapsed(f, start, carry.at))
+    if f.bounded:
+        keep_within_bounds(f, belief)
+    return carry.at == start or is_sound(belief.x, belief.P, belief.n)
 
 
 @kernel
@@ -155,8 +163,14 @@ def _measure(f: Filter, state: State, step: Step, entry: Entry) -> int:
         return USABLE
     if not carry.flags & STARTED:
         carry.waited += carry.waited < records.PATIENCE
+    if f.learner.count:
+        guess_std(
+            f.learner, row(state.habits, entry.sensor, f.shape.fields), state.belief, reading, entry.sensor
+        )
     if not carry.window and not revealed & carry.blank:
         status = observe(reading, state.belief.x)
+        if status == USABLE and f.learner.count:
+            status = _learn(f, state, step, entry)
         if status == USABLE:
             if f.model.forgetting < 1.0:
                 forget(state.belief, reading, step.update.Ph)
@@ -164,10 +178,12 @@ def _measure(f: Filter, state: State, step: Step, entry: Entry) -> int:
             status = score(f.estimator, state.belief, reading, step.update)
         if status != USABLE:
             return status
-        after_outage = reading.gap > _OUTAGE * state.tracks[entry.sensor].interval > 0.0
+        after_outage = reading.gap > OUTAGE * state.tracks[entry.sensor].interval > 0.0
         if not (sensor.curved and step.update.surprise > _LOST and after_outage):
             keep_innovation(f, step, entry)
             if passes(f, state, step, entry):
+                if f.learner.count:
+                    update_slopes(f.learner, state.belief, reading, entry.sensor)
                 take_in(f.estimator, state.belief, reading, step.update)
             return USABLE
         carry.blank |= first_doubted(f, state.device.profile, entry.sensor, direct)
@@ -177,17 +193,13 @@ def _measure(f: Filter, state: State, step: Step, entry: Entry) -> int:
 
 
 @kernel
-def _learn(rule: Rule, track: Track, entry: Entry) -> None:
-    """Update the sensor's usual interval and, if it adapts, its noise."""
-    if track.last != NO_TIME and entry.time > track.last:
-        gap = (entry.time - track.last) / 1e9
-        if track.interval > 0.0:
-            track.interval += (min(gap, _OUTAGE * track.interval) - track.interval) / _INTERVAL_MEMORY
-        else:
-            track.interval = gap
-    track.last = entry.time
-    if not rule.adapt_rate:
-        track.scale = 1.0
-    elif entry.freedom:
-        scale = track.scale * (1.0 + rule.adapt_rate * (min(entry.nis / entry.freedom, _ADAPT_CLIP) - 1.0))
-        track.scale = min(max(scale, rule.least_scale), rule.most_scale)
+def _learn(f: Filter, state: State, step: Step, entry: Entry) -> int:
+    """A sensor that another contradicts can neither move the estimate, nor teach that it is noisy."""
+    alone, track = other_sensors(f, state, entry, entry.time) < CONFIRMING, state.tracks[entry.sensor]
+    allowed = ALONE * alone | MAY_TEACH * (alone or track.accepted != 0)
+    allowed |= MAY_JUMP * (alone and f.rules[entry.sensor].may_jump != 0)
+    status = learn(f.learner, state.habits, state.belief, step.reading, entry.sensor, allowed)
+    if status == WIDENED:
+        state.carry.flags, state.belief.started = state.carry.flags & ~records.HANDED_OVER, False
+        entry.flags |= records.JUMPED
+    return USABLE if status == WIDENED else status

@@ -9,7 +9,7 @@ import math
 
 from kalmq.estimators.groups import Belief, Reading, Update
 from kalmq.estimators.observation import NO_NOISE, USABLE, observe
-from kalmq.kernels.algebra import add_scaled, copy, dot, fill, wrap, wrap_all
+from kalmq.kernels.algebra import add_scaled, apply, copy, dot, fill, wrap, wrap_all
 from kalmq.kernels.native import Floats, kernel, row, small_kernel
 
 MAX_NIS = 1e100
@@ -160,8 +160,7 @@ def forget(belief: Belief, reading: Reading, Ph: Floats) -> None:
         return
     for field in range(m):
         h = row(reading.H, field, n)
-        for i in range(n):
-            Ph[i] = dot(row(P, i, n), h, n)
+        apply(P, h, Ph, n)
         seen = dot(h, Ph, n)
         for i in range(n if seen > 0.0 else 0):
             add_scaled(row(P, i, n), growth * Ph[i] / seen, Ph, n)

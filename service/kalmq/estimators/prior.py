@@ -40,7 +40,8 @@ def prior_of(space: Workspace, device: str | None) -> Prior:
     constants = space.constants(device)
     if n > visible:
         covariance[visible:, visible:] = space.linearise(mean, (), constants)[2][visible:, visible:]
-    if spec.config.model.stationary:
+    # The steady spread follows from the process noise, so there is none to start from while that is unknown.
+    if spec.config.model.stationary and all(value.sensor for value in spec.equations.learnt):
         blank &= ~_settle(space, constants, mean, covariance, open_states)
     return Prior(mean, covariance, blank)
 

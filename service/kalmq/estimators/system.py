@@ -32,6 +32,8 @@ class System:
         self.spec = spec
         self._space = Workspace(spec)
         self._device = device
+        self.learnt = [value.stand_in for value in spec.equations.learnt]
+        """Numbers for the values left `auto`."""
         self._constants = self._space.constants(device)
         self.size = self._space.size
         """The states, then hidden ones that carry `cross_covariance`."""
@@ -48,12 +50,12 @@ class System:
 
     def dynamics(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, ...]:
         """f, ∂f/∂x and Q: per second, or per step of a discrete model."""
-        return self._space.linearise(x, u, self._constants)
+        return self._space.linearise(x, self._all(u), self._constants)
 
     def predict(self, x: ArrayLike, P: ArrayLike, u: ArrayLike, dt: float) -> tuple[Array, Array, Array]:
         """The mean and covariance `dt` seconds on, and the transition matrix."""
         n, motion = self.size, self._space.motion
-        self._space.model.attach(constants=self._constants, u=np.array(u, float))
+        self._space.model.attach(constants=self._constants, u=self._all(u))
         mean, covariance = np.array(x, float).reshape(n), np.array(P, float, order="C").reshape(n, n)
         elapsed = float(dt if self.step is None else round(dt / self.step))
         address = address_of(predict, "Compiling the prediction; later starts reuse it.")
@@ -85,4 +87,7 @@ class System:
         return self._evaluate(OUTPUTS, x, u)[: len(self.spec.outputs)]
 
     def _evaluate(self, part: int, x: ArrayLike, u: ArrayLike, values: ArrayLike = ()) -> Array:
-        return self._space.evaluate(part, x, u, values, self._constants)
+        return self._space.evaluate(part, x, self._all(u), values, self._constants)
+
+    def _all(self, u: ArrayLike) -> Array:
+        return np.concatenate([np.asarray(u, float), self.learnt])

@@ -16,7 +16,7 @@ from kalmq.models.dynamics import period_of
 from kalmq.models.equations import FieldEquations, SensorEquations
 from kalmq.models.scope import is_affine, mask_of
 from kalmq.models.spec import FilterSpec
-from kalmq.models.structure import Structure
+from kalmq.models.structure import Structure, members
 
 
 class Workspace:
@@ -43,7 +43,7 @@ class Workspace:
 
     def evaluate(self, part: int, *arguments: Any) -> NDArray[np.float64]:
         """Call one part of the compiled model from Python, with x, u, a reading's values and constants."""
-        sizes = self.size, len(self.spec.inputs), self.spec.width, len(self.spec.equations.constants)
+        sizes = self.size, self.model.inputs, self.spec.width, len(self.spec.equations.constants)
         arrays = [np.zeros(size + 1) for size in sizes]
         for array, argument in zip(arrays, arguments, strict=True):
             array[: len(argument)] = argument
@@ -56,13 +56,34 @@ class Workspace:
         n, out = self.size, self.evaluate(groups.DYNAMICS, x, u, (), constants)
         return out[:n], *out[n : n + 2 * n * n].reshape(2, n, n)
 
+    def rates_of(self, states: int) -> int:
+        """The states that must be zero for these to stand still: a speed, but not a heading."""
+        x, constants = np.random.default_rng(0).uniform(1, 2, self.size), self.constants(None)
+        moved, rates = list(members(states)), 0
+
+        def motion(zeroed: int) -> NDArray[np.float64]:
+            point = np.where([zeroed >> i & 1 for i in range(self.size)], 0.0, x)
+            return np.asarray(self.linearise(point, (), constants)[0] - self.model.discrete * point)
+
+        # Level by level: what moves the states, then what moves their rates.
+        while drivers := self.structure.upstream(states) & ~states & ~rates:
+            stops = [
+                i
+                for i in members(drivers)
+                if ((motion(rates | 1 << i) == 0) & (motion(rates) != 0))[moved].any()
+            ]
+            if not stops:
+                break
+            moved, rates = moved + stops, rates | sum(1 << i for i in stops)
+        return rates
+
     def _describe_model(self) -> Model:
         spec, structure = self.spec, self.structure
         return Model(
             self.sizes,
             function=compile_model(spec),
             n=self.size,
-            inputs=len(spec.inputs),
+            inputs=len(spec.inputs) + len(spec.equations.learnt),
             outputs=len(spec.outputs),
             sensors=self.sensors,
             linear=structure.linear,

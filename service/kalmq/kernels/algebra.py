@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kalmq.kernels.native import Floats, kernel, small_kernel
+from kalmq.kernels.native import Floats, kernel, row, small_kernel
 
 _SINGULAR = 1e-13
 """A pivot that is this small a share of its diagonal entry is rounding error."""
@@ -34,6 +34,22 @@ def dot(a: Floats, b: Floats, count: int) -> float:
 def add_scaled(target: Floats, factor: float, source: Floats, count: int) -> None:
     for i in range(count):
         target[i] += factor * source[i]
+
+
+@kernel
+def apply(A: Floats, v: Floats, out: Floats, n: int) -> None:
+    """out = A v."""
+    for i in range(n):
+        out[i] = dot(row(A, i, n), v, n)
+
+
+@kernel
+def quadratic(A: Floats, v: Floats, n: int) -> float:
+    """vᵀ A v."""
+    total = 0.0
+    for i in range(n):
+        total += v[i] * dot(row(A, i, n), v, n)
+    return total
 
 
 @small_kernel

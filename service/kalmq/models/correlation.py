@@ -41,6 +41,7 @@ def decorrelate(
         noise=(*(zeros + zeros for _ in zeros), *(zeros + row for row in dynamics.noise)),
         initial=dynamics.initial,
         initial_std=dynamics.initial_std,
+        ranges=dynamics.ranges,
         periods=dynamics.periods + (0.0,) * size,
     )
     return augmented, rewritten

@@ -9,7 +9,7 @@ from kalmq.config.errors import Location, suggest
 from kalmq.config.model import ModelConfig, Periodic
 from kalmq.models.equations import MAX_BITS, Dynamics, Matrix
 from kalmq.models.expressions import ZERO, Node, apply, named
-from kalmq.models.scope import Constant, Scope, as_constant, is_constant, total
+from kalmq.models.scope import Constant, Learnt, Scope, as_constant, is_constant, total
 
 
 def period_of(quantity: Periodic) -> float:
@@ -21,16 +21,27 @@ def bind_dynamics(scope: Scope, model: ModelConfig) -> Dynamics:
         raise scope.error(("model",), f'a model needs 1 to {MAX_BITS} "states", or "use".')
     if model.geographic and not {"lat", "lon"} <= model.states.keys():
         raise scope.error(("model", "geographic"), 'a geographic model needs the states "lat" and "lon".')
+    periods = {name: period_of(state) for name, state in model.states.items()}
+    periods |= {"lon": 360.0} if model.geographic else {}
     return Dynamics(
         motion=tuple(_motion(scope, model, name) for name in model.states),
         noise=_noise(scope, model),
         initial=tuple(_initial(scope, model, name, "initial") for name in model.states),
         initial_std=tuple(_initial(scope, model, name, "initial_std") for name in model.states),
-        periods=tuple(
-            360.0 if model.geographic and name == "lon" else period_of(state)
-            for name, state in model.states.items()
-        ),
+        periods=tuple(periods.values()),
+        ranges=tuple(_range(scope, model, name, period) for name, period in periods.items()),
     )
+
+
+def _range(scope: Scope, model: ModelConfig, name: str, period: float) -> tuple[float, float]:
+    given, at = model.states[name].range, ("model", "states", name, "range")
+    low, high = given or (None, None)
+    low, high = -math.inf if low is None else low, math.inf if high is None else high
+    if low >= high:
+        raise scope.error(at, f"the range of {name} runs backwards. Write it as [lowest, highest].")
+    if given and period and not math.isclose(high - low, period, rel_tol=1e-3):
+        raise scope.error(at, f"{name} wraps, so its range must be one period long, like [0, {period:g}].")
+    return low, high
 
 
 def _motion(scope: Scope, model: ModelConfig, name: str) -> Node:
@@ -67,11 +78,13 @@ def _noise(scope: Scope, model: ModelConfig) -> Matrix:
     terms: list[list[list[Node]]] = [[[] for _ in states] for _ in states]
     for i, (name, state) in enumerate(model.states.items()):
         at: Location = ("model", "states", name, "noise")
-        noise = spread(scope, scope.bind(state.noise, at, f"the noise of {name}"), at)
+        noise = spread(scope, scope.bind(state.noise, at, f"the noise of {name}", auto=Learnt(name)), at)
         terms[i][i].append(ZERO if noise == ZERO else apply("square", noise))
     for name, source in model.disturbances.items():
         at, what = ("model", "disturbances", name), f"the disturbance {name}"
-        noise = spread(scope, scope.bind(source.noise, (*at, "noise"), what), (*at, "noise"))
+        noise = spread(
+            scope, scope.bind(source.noise, (*at, "noise"), what, auto=Learnt(name)), (*at, "noise")
+        )
         gains = {}
         for key, gain in source.into.items():
             if key not in states:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from kalmq.config.sensor import FieldConfig
 from kalmq.models.expressions import Node
-from kalmq.models.scope import Constant
+from kalmq.models.scope import Constant, Learnt
 
 MAX_BITS = 60
 """The most states of a model, and the most fields or columns of a sensor."""
@@ -45,6 +45,7 @@ class Dynamics:
     initial_std: tuple[Constant | None, ...]
     periods: tuple[float, ...]
     """0 for a state that does not wrap."""
+    ranges: tuple[tuple[float, float], ...]
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ class Equations:
     constants: tuple[Constant, ...]
     parameters: dict[str | None, dict[str, float]]
     """By device; None holds the defaults."""
+    learnt: tuple[Learnt, ...]
+    """The values left `auto`, process noises first. To the equations they are further inputs."""
 
     @property
     def size(self) -> int:

@@ -45,6 +45,7 @@ def _resolve_filter(name: str, config: FilterConfig, source: Source) -> FilterSp
         sensors=tuple(_hoist_sensor(scope, sensor) for sensor in uncorrelated),
         constants=tuple(scope.constants),
         parameters=scope.parameters,
+        learnt=tuple(scope.learnt),
     )
     return FilterSpec(
         name, config, tuple(model.states), tuple(model.outputs), scope.inputs, specs, equations, source

@@ -3,6 +3,7 @@
 import keyword
 import math
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 from kalmq.config.errors import Location, SettingError, suggest
 from kalmq.config.schema import FilterConfig
@@ -11,6 +12,22 @@ from kalmq.models.expressions import ZERO, ExpressionError, Node, apply, leaves,
 
 Constant = Callable[[Mapping[str, float]], float]
 """From the parameters' values to one number."""
+
+
+class Learnt(NamedTuple):
+    """The process noise of a state or disturbance, or the std of a sensor's field."""
+
+    name: str
+    sensor: str | None = None
+
+    @property
+    def label(self) -> str:
+        return f"{self.sensor}.{self.name}.std" if self.sensor else f"{self.name}.noise"
+
+    @property
+    def stand_in(self) -> float:
+        """For tools that need a number and have no readings."""
+        return 0.1 if self.sensor else 0.01
 
 
 class Scope:
@@ -23,6 +40,7 @@ class Scope:
     def __init__(self, name: str, config: FilterConfig) -> None:
         self.at: Location = ("filters", name)
         self.constants: list[Constant] = []
+        self.learnt: list[Learnt] = []
         self._meanings: dict[str, Node] = {"pi": number(math.pi)}
         self._kinds: dict[str, str] = {}
         model = config.model
@@ -78,18 +96,29 @@ class Scope:
         location: Location,
         what: str,
         message: Callable[[str], Node | None] | None = None,
+        auto: Learnt | None = None,
     ) -> Node:
-        """Parse an expression and look its names up. `message` knows those that belong to a reading."""
+        """Parse an expression and look its names up. `message` knows those that belong to a reading.
+
+        `auto` is what that word stands for here, unless the user gave the name another meaning.
+        """
 
         def look_up(name: str) -> Node:
             meaning = self._meanings.get(name) or (message(name) if message else None)
             if meaning is not None:
                 return meaning
+            if name == "auto":
+                if auto is None:
+                    raise ExpressionError('"auto"', 'Only a "noise" or a "std" can be learnt. Give a number.')
+                self.learnt += [] if auto in self.learnt else [auto]
+                return named(f"u{len(self.inputs) + self.learnt.index(auto)}")
             if "." in name:
                 raise ExpressionError(
                     f'"{name}"', 'Only a sensor can read a message: let a field "sets" an input.'
                 )
-            raise ExpressionError(f'unknown name "{name}"', suggest(name, self._meanings))
+            raise ExpressionError(
+                f'unknown name "{name}"', suggest(name, [*self._meanings, *["auto"] * bool(auto)])
+            )
 
         try:
             node = expressions.bounded(substitute(expressions.parse(text), look_up))

@@ -9,7 +9,7 @@ from kalmq.config.sensor import FieldConfig
 from kalmq.models.dynamics import check_covariance, spread, square
 from kalmq.models.equations import MAX_BITS, FieldEquations, Matrix, SensorEquations
 from kalmq.models.expressions import ZERO, ExpressionError, Node, apply, named
-from kalmq.models.scope import Scope, is_constant, mask_of, total
+from kalmq.models.scope import Learnt, Scope, is_constant, mask_of, total
 from kalmq.models.spec import Column, SensorSpec
 
 _NOISE_KEYS = ("std", "density", "std_default", "std_min", "std_max", "student_t")
@@ -89,7 +89,13 @@ class SensorBinder:
         if not mask_of("x", measures):
             raise scope.error((*at, "measures"), f'{key} measures no state. Name one, or use "sets".')
         kind = "std" if field.density is None else "density"
-        std = scope.bind(getattr(field, kind) or 0.0, (*at, kind), f"the {kind} of {key}", in_message)
+        std = scope.bind(
+            getattr(field, kind) or 0.0,
+            (*at, kind),
+            f"the {kind} of {key}",
+            in_message,
+            Learnt(key, self.name),
+        )
         spread(scope, std, (*at, kind))
         if self.sensor.covariance is None and is_constant(std) and min(scope.values(std)) < 1e-100:
             raise scope.error(

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import reduce
 from operator import or_
 
+from kalmq.models.expressions import ZERO
 from kalmq.models.scope import is_affine, mask_of
 from kalmq.models.spec import FilterSpec
 
@@ -15,6 +16,7 @@ def members(mask: int) -> Iterator[int]:
 class Structure:
     def __init__(self, spec: FilterSpec) -> None:
         dynamics, model = spec.equations.dynamics, spec.config.model
+        self._spec = spec
         self._drivers = [mask_of("x", node) for node in dynamics.motion]
         self.place = sum(1 << spec.states.index(name) for name in ("lat", "lon") if model.geographic)
         """Latitude and longitude."""
@@ -44,3 +46,26 @@ class Structure:
     def revealed_by(self, measured: int) -> int:
         """The states that readings of these can determine. A speed never gives away a place on Earth."""
         return measured | self.upstream(measured) & ~self.place
+
+    def touched_by(self, learnt: int) -> int:
+        """The states whose noise holds a learnt value, or that a field with that std measures."""
+        equations, bit = self._spec.equations, 1 << (len(self._spec.inputs) + learnt)
+        noisy = [i for i, row in enumerate(equations.dynamics.noise) if mask_of("u", *row) & bit]
+        fields = [field for sensor in equations.sensors for field in sensor.measuring]
+        return sum(1 << i for i in noisy) | mask_of(
+            "x", *(f.measures for f in fields if mask_of("u", f.std) & bit)
+        )
+
+    def coupled_with(self, mask: int) -> int:
+        """The states, with all whose errors can come to be correlated with theirs."""
+        equations = self._spec.equations
+        ties = [drivers | 1 << i for i, drivers in enumerate(self._drivers)]
+        ties += [
+            sum(1 << j for j, entry in enumerate(row) if entry != ZERO) for row in equations.dynamics.noise
+        ]
+        for sensor in equations.sensors:
+            direct = [mask_of("x", field.measures) for field in sensor.measuring]
+            ties += [reduce(or_, direct, 0)] if sensor.covariance else direct
+        while (wider := reduce(or_, (tie for tie in ties if tie & mask), mask)) != mask:
+            mask = wider
+        return mask

@@ -6,7 +6,7 @@ from typing import Any
 
 from kalmq.config.errors import ConfigError, SettingError, suggest
 from kalmq.config.schema import Config
-from kalmq.diagnostics.verdict_words import explain
+from kalmq.diagnostics.verdict_words import explain, learnt_values
 from kalmq.models.resolve import resolve
 from kalmq.shard.lane import Lane
 from kalmq.shard.restore import recover
@@ -72,5 +72,5 @@ def _describe(lane: Lane, device: str) -> dict[str, Any]:
         if verdicts.heard[0, index]
     }
     estimates = lane.encoder.documents(lane.engine.latest([device]))
-    estimate = next(iter(estimates), None)
-    return {"filter": lane.spec.name, "device": device, "estimate": estimate, "sensors": sensors}
+    found = {"filter": lane.spec.name, "device": device, "estimate": next(iter(estimates), None)}
+    return found | {"learnt": learnt_values(evidence, lane.spec), "sensors": sensors}

@@ -4,9 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
-from tests.benchmarks.accuracy import cases, live
+from tests.benchmarks.accuracy import cases, live, signals
 
 CASES = {
+    "signals": signals.known_truths,
     "uwb-outdoor": cases.uwb_outdoor,
     "uwb-indoor": cases.uwb_indoor,
     "drive-highway": cases.drive_highway,
@@ -28,11 +29,12 @@ def main() -> int:
             parser.error(f'there is no case "{name}". Choose from: {", ".join(CASES)}')
         if not (arguments.data / name).is_dir():
             parser.error(f"{arguments.data / name} is missing. docs/accuracy.md says where to get it")
-    print("| Recording | Figure | Value | At most | |\n|---|---|---|---|---|")
+    print("| Recording | Figure | Value | Target | |\n|---|---|---|---|---|")
     misses = 0
     for name in chosen:
         for figure in CASES[name](arguments.data):
-            limit = "" if figure.limit is None else f"{figure.limit:.4g}"
+            bounds = (("≥", figure.least), ("≤", figure.limit))
+            limit = ", ".join(f"{sign} {bound:.4g}" for sign, bound in bounds if bound is not None)
             verdict = "MISS" if figure.missed else "ok" if limit else ""
             value = f"{figure.value:.4g} {figure.unit}" if figure.unit else f"{figure.value:g}"
             print(f"| {name} | {figure.name} | {value} | {limit} | {verdict} |", flush=True)

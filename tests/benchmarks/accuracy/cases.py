@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from kalmq.config.presets import preset
 from tests.benchmarks.accuracy import recordings
 from tests.benchmarks.accuracy.scoring import Figure, errors, horizontal_errors, pull, replay, rmse, track
 
@@ -66,17 +67,15 @@ def motes(data: Path) -> Iterator[Figure]:
         messages, temperatures, labels = recordings.motes(data, pair)
         disturbed = labels.any(axis=1)
         healthy = temperatures[:, labels.sum(axis=0).argmin()]
-        newest = {
-            estimate["time"]: estimate["state"]["temperature"] for estimate in replay("motes", messages)
-        }
-        fused = np.array([newest.get(time, np.nan) for time in recordings.mote_times(len(healthy))])
         mean = temperatures.mean(axis=1)
-        plain = pull(mean, healthy, disturbed)
-        yield Figure(f"{pair}, pull on the plain mean", plain, "°C")
-        yield Figure(f"{pair}, pull on the fused value", pull(fused, healthy, disturbed), "°C", limit=plain)
-        # A filter that ignored its sensors would not be pulled either.
-        following = float(np.sqrt(np.nanmean((fused - mean)[~disturbed] ** 2)))
-        yield Figure(f"{pair}, RMS from the plain mean when undisturbed", following, "°C")
+        yield Figure(f"{pair}, pull on the plain mean", pull(mean, healthy, disturbed), "°C")
+        for label, config in (("given noise", "motes"), ("the preset", preset("thermometers").text)):
+            newest = {each["time"]: each["state"]["temperature"] for each in replay(config, messages)}
+            fused = np.array([newest.get(time, np.nan) for time in recordings.mote_times(len(healthy))])
+            yield Figure(f"{pair}, {label}: pull", pull(fused, healthy, disturbed), "°C", limit=0.5)
+            # A filter that ignored its sensors would not be pulled either.
+            following = float(np.sqrt(np.nanmean((fused - mean)[~disturbed] ** 2)))
+            yield Figure(f"{pair}, {label}: RMS from the plain mean when undisturbed", following, "°C")
 
 
 def lidar_radar(data: Path) -> Iterator[Figure]:

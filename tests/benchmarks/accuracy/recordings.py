@@ -122,9 +122,9 @@ def motes(data: Path, pair: str) -> tuple[list[Message], np.ndarray, np.ndarray]
     temperatures = np.array([[float(row["temperature"]) for row in two] for two in both])
     labels = np.array([[row["label"] == "1" for row in two] for two in both])
     messages = [
-        Message(time, f"motes/{pair}/{sensor}", {"ts": time, "temperature": value})
+        Message(time, f"rooms/{pair}/{sensor}", {"ts": time, "temperature": value})
         for time, values in zip(mote_times(len(both)).tolist(), temperatures.tolist(), strict=True)
-        for sensor, value in zip(("first", "second"), values, strict=True)
+        for sensor, value in zip(("wall", "desk"), values, strict=True)
     ]
     return messages, temperatures, labels
 

@@ -23,18 +23,22 @@ class Figure(NamedTuple):
     unit: str = "m"
     limit: float | None = None
     """What the value must not exceed. None for a figure that is only reported."""
+    least: float | None = None
 
     @property
     def missed(self) -> bool:
-        return self.limit is not None and not self.value <= self.limit
+        over = self.limit is not None and not self.value <= self.limit
+        return over or (self.least is not None and not self.value >= self.least)
 
 
 def replay(config: str, messages: list[Message], *flags: str) -> list[dict]:
+    """`config` is the text of a configuration, or the name of one in `CONFIGS`."""
     with tempfile.TemporaryDirectory() as folder:
-        recording = Path(folder) / "recording.jsonl"
+        recording, file = Path(folder) / "recording.jsonl", Path(folder) / "kalmq.yaml"
+        file.write_text(config if "\n" in config else (CONFIGS / f"{config}.yaml").read_text())
         lines = (json.dumps({"topic": message.topic, "payload": message.payload}) for message in messages)
         recording.write_text("\n".join(lines) + "\n")
-        command = [sys.executable, "-m", "kalmq", "replay", CONFIGS / f"{config}.yaml", recording, *flags]
+        command = [sys.executable, "-m", "kalmq", "replay", file, recording, *flags]
         done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"kalmq replay exited with {done.returncode} on {config}:\n{done.stderr}")

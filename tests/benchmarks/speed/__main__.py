@@ -13,6 +13,7 @@ PARTS = {
         commands.replay,
         broker.latency,
         broker.scale,
+        broker.learning,
         engine.backlog,
         commands.start,
         engine.estimators,

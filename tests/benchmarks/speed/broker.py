@@ -10,7 +10,7 @@ import numpy as np
 from tests.benchmarks.speed.contest import Row, alternate, speed_row, stopwatch
 from tests.benchmarks.speed.stage import drain, resident_bytes, stage
 from tests.benchmarks.speed.wire import publications
-from tests.benchmarks.speed.workload import START, STRAIGHT, check_agreement, final_states, fleet
+from tests.benchmarks.speed.workload import LEARNING, START, STRAIGHT, check_agreement, final_states, fleet
 
 _SETTLE_S = 80
 """Long enough for a round of snapshots and one of verdicts."""
@@ -80,13 +80,13 @@ def latency(rounds):
     )
 
 
-def _crowd(devices, each, watch):
-    readings = fleet(devices, each)
-    packets, expected = backlog_of(readings), final_states(STRAIGHT, readings)
+def _crowd(devices, each, watch, configuration=STRAIGHT, late=0.0):
+    readings = fleet(devices, each, late=late)
+    packets, expected = backlog_of(readings), final_states(configuration, readings)
 
     def run():
         holds = []
-        with stage("kalmq") as scene:
+        with stage("kalmq", configuration) as scene:
             drain(scene, backlog_of(readings.take(slice(0)), end=-1))
             before = resident_bytes(scene.process)
             seconds, _, states = drain(scene, packets)
@@ -107,3 +107,13 @@ def scale(rounds):
     yield Row("100,000 devices, 10 readings each: rate", *rates)
     yield Row("The same: resident memory a device", f"{large[1] / 1000:.2f} kB", "", "")
     yield Row("The same: longest hold of the loop, with scrapes", f"{large[2] * 1e3:.0f} ms", "", "")
+
+
+def learning(rounds):
+    """With both process noises and both stds `auto`."""
+    ours, fixed = alternate(rounds, *(_crowd(1000, 100, False, each, 0.1) for each in (LEARNING, STRAIGHT)))
+    rates = f"{1 / ours[0]:,.0f}/s", f"{1 / fixed[0]:,.0f}/s, given noise", f"{fixed[0] / ours[0]:.0%}"
+    yield Row("Four values `auto`, through Mosquitto, 10% late: rate", *rates)
+    ours, fixed = alternate(1, *(_crowd(50_000, 10, True, each) for each in (LEARNING, STRAIGHT)))
+    sizes = f"{ours[1] / 1000:.2f} kB", f"{fixed[1] / 1000:.2f} kB, given noise", f"{ours[1] / fixed[1]:.2f}×"
+    yield Row("The same, 50,000 devices: resident memory a device", *sizes)

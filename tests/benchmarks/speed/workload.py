@@ -15,8 +15,8 @@ BATCH = 1000
 """Readings per call of the engine, about what the daemon takes from a backlog at once."""
 
 
-def _configuration(states):
-    fields = {axis: {"measures": axis, "std": STD} for axis in "xy"}
+def _configuration(states, std=STD):
+    fields = {axis: {"measures": axis, "std": std} for axis in "xy"}
     gps = {"topic": "cars/{device}/gps", "time": "ts", "fields": fields}
     return {"filters": {"cars": {"model": {"states": states}, "sensors": {"gps": gps}}}}
 
@@ -31,6 +31,13 @@ _TURNING = {
 }
 STRAIGHT = _configuration(
     {name: state | {"initial": 0, "initial_std": PRIOR_STD} for name, state in _STRAIGHT.items()}
+)
+LEARNING = _configuration(
+    {
+        name: state | ({"noise": "auto"} if "noise" in state else {})
+        for name, state in STRAIGHT["filters"]["cars"]["model"]["states"].items()
+    },
+    "auto",
 )
 TURNING = _configuration(
     {

@@ -9,12 +9,15 @@ from tests.support.fleets import Fleet
 WORLDS = {}
 
 
-def world(devices, name=None, **edits):
-    """Register a world for the preset of its name. `edits` are keys to add to the last sensor."""
+def world(devices, name=None, auto=(), **edits):
+    """Register a world for the preset of its name, with numbers for `auto` and keys for its last sensor."""
 
     def register(function):
         added = "".join(f"        {key}: {value}\n" for key, value in edits.items())
-        WORLDS[function.__name__] = function, devices, preset(name or function.__name__).text + added
+        text = preset(name or function.__name__).text
+        for value in auto:
+            text = text.replace(": auto", f": {value}", 1)
+        WORLDS[function.__name__] = function, devices, text + added
         return function
 
     return register
@@ -42,10 +45,10 @@ def seen_from(fleet, x, y):
     return fleet["x"] - x + 1j * (fleet["y"] - y)
 
 
-@world(2000)
-def constant(fleet):
+@world(2000, auto=[2])
+def constant(fleet, rounds=4):
     fleet.start(weight=fleet.uniform(0, 5000))
-    for _ in range(4):
+    for _ in range(rounds):
         fleet.advance(1)
         fleet.send("scales/{}/weight", grams=fleet.normal(2, fleet["weight"]))
 
@@ -60,15 +63,15 @@ def calibration(fleet):
         fleet.send("probes/{}/calibration", raw=raw, reference=reference)
 
 
-@world(200)
-def random_walk(fleet):
+@world(200, auto=[0.02, 0.3])
+def random_walk(fleet, rounds=10):
     fleet.start(temperature=fleet.uniform(-20, 40))
-    for gap in [5, 300, 60] * 10:
+    for gap in [5, 300, 60] * rounds:
         fleet.advance(gap, temperature=0.02)
         fleet.send("sensors/{}/temperature", value=fleet.normal(0.3, fleet["temperature"]))
 
 
-@world(500, "thermometers", scale_std=0.02)
+@world(500, "thermometers", auto=[0.01, 0.1, 0.1, 0.2], scale_std=0.02)
 def thermometers_with_a_scale(fleet):
     fleet.start(temperature=fleet.uniform(10, 30), window_scale=fleet.normal(0.02, 1))
     fleet.start(desk_bias=fleet.normal(1), window_bias=fleet.normal(1))
@@ -81,18 +84,18 @@ def thermometers_with_a_scale(fleet):
         fleet.send("rooms/{}/window", temperature=fleet.normal(0.2, distorted))
 
 
-@world(200)
-def level_trend(fleet):
+@world(200, auto=[0.001, 0.00001, 0.02])
+def level_trend(fleet, rounds=30):
     fleet.start(level=fleet.uniform(0, 5), level_trend=fleet.normal(0.01))
-    for _ in range(30):
+    for _ in range(rounds):
         fleet.advance(120, lambda state: {"level": state["level_trend"]}, level=0.001, level_trend=1e-5)
         fleet.send("tanks/{}/level", metres=fleet.normal(0.02, fleet["level"]))
 
 
-@world(200)
-def gauss_markov(fleet):
+@world(200, auto=[0.02, 0.05])
+def gauss_markov(fleet, rounds=10):
     fleet.start(voltage=fleet.normal(0.02 * np.sqrt(30 / 2), 12))
-    for gap in [1, 40, 10] * 10:
+    for gap in [1, 40, 10] * rounds:
         fleet.advance(gap, lambda state: {"voltage": (12 - state["voltage"]) / 30}, voltage=0.02)
         fleet.send("supplies/{}/voltage", volts=fleet.normal(0.05, fleet["voltage"]))
 
@@ -240,6 +243,15 @@ def test_errors_are_as_large_as_stated(name):
     errors = settled_errors(name)
     assert errors.nees() == pytest.approx(1, abs=0.1)
     assert errors.nees_by_state() == pytest.approx(dict.fromkeys(errors.names, 1), abs=0.2)
+
+
+@pytest.mark.parametrize("name", ["constant", "random_walk", "level_trend", "gauss_markov"])
+def test_a_preset_that_learns_does_nearly_as_well_as_one_that_is_told(name):
+    simulate, _, told = WORLDS[name]
+    simulate(fleet := Fleet(100), 100)
+    learning, knowing = (fleet.fuse(text).since(fleet.seconds / 2) for text in (preset(name).text, told))
+    assert (learning.error.std(axis=0) < 1.15 * knowing.error.std(axis=0)).all()
+    assert learning.nees() == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.parametrize(("noise", "low", "high"), [(0.35, 1.2, 2), (0.7, 0.5, 0.85)])

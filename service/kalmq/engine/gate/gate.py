@@ -1,8 +1,9 @@
 """Whether a reading is let in."""
 
 from kalmq.engine.batch import Outcome
+from kalmq.engine.gate.change import follow_change, goes_on
 from kalmq.engine.gate.others import CONFIRMING, SILENT, other_sensors
-from kalmq.engine.gate.recovery import RECOVER_AT, try_recovery
+from kalmq.engine.gate.recovery import SPARE, try_recovery
 from kalmq.engine.gate.runs import extend_run, note_accepted
 from kalmq.engine.memory.groups import Filter, State, Step
 from kalmq.engine.memory.records import Entry
@@ -25,14 +26,19 @@ def passes(f: Filter, state: State, step: Step, entry: Entry) -> bool:
     reading, track = step.reading, state.tracks[entry.sensor]
     within = step.update.nis <= f.gate[reading.m]
     if within and not (track.faulty and _is_still_faulty(f, state, step, entry)):
-        track.accepted, track.faulty = True, False
+        track.accepted, track.faulty, track.following = True, False, False
         note_accepted(state.carry, entry)
         return True
-    entry.outcome, track.accepted = Outcome.GATED.value, False
+    going_on = goes_on(f, state, step, entry.sensor)
+    entry.outcome, track.accepted, track.following = Outcome.GATED.value, False, False
     for i in range(0 if within else reading.m):
         row(state.rejected, entry.sensor, f.shape.fields)[reading.slot[i]] = step.innovation[i]
-    if not (track.faulty and other_sensors(f, state, entry, entry.time) != SILENT):
+    # What is declared to be known exactly cannot be the one that is wrong.
+    if step.update.surprise != 1.0 and not (
+        track.faulty and other_sensors(f, state, entry, entry.time) != SILENT
+    ):
         extend_run(state.carry, entry)
-        if state.carry.run_rejected >= RECOVER_AT:
+        followed = follow_change(f, state, step, entry, going_on)
+        if not followed and state.carry.run_rejected >= f.rules[entry.sensor].confirm + SPARE:
             try_recovery(f, state, step, entry)
     return False

@@ -9,18 +9,18 @@ from kalmq.engine.batch import Event, Outcome
 from kalmq.engine.gate.others import AWAITED, CONFIRMING, other_sensors
 from kalmq.engine.gate.runs import STUCK_AT, end_run, is_unbroken, shorten_run
 from kalmq.engine.memory.checkpoints import load_estimate, save, variance_at
-from kalmq.engine.memory.groups import Filter, Span, State, Step
+from kalmq.engine.memory.groups import Filter, State, Step
 from kalmq.engine.memory.records import HANDED_OVER, IN_RUN, NO_ENTRY, UPSET, Entry
 from kalmq.engine.startup.search import refilter
 from kalmq.engine.startup.spans import survey
 from kalmq.kernels.algebra import add_scaled, has, is_sound, wrap
 from kalmq.kernels.native import kernel
 
-RECOVER_AT = 8
-"""Rejected readings, of which all but one must agree. A failed attempt drops two, so ten always suffice."""
+SPARE = 5
+"""Rejected readings beyond `confirm`. All but one must agree, and a failed attempt drops two."""
 _MOST_WORSENING = 6.0
 _SEARCH_COST = 400
-_MOST_COST = 3 * _SEARCH_COST
+MOST_COST = 3 * _SEARCH_COST
 """Past this, attempts are few and hasty, or a mistuned nonlinear filter would do little but search."""
 
 
@@ -30,13 +30,10 @@ def try_recovery(f: Filter, state: State, step: Step, entry: Entry) -> None:
     save(state, entry)
     survey(f, state.device.profile, span, entry, carry.run_length, IN_RUN)
     others = other_sensors(f, state, entry, span.first.time)
-    tried = others != AWAITED and (carry.search_cost <= _MOST_COST or is_unbroken(carry, span.first, entry))
-    agreed = tried and _find_agreement(f, state, step)
-    if tried and span.searched and not span.hasty:
-        carry.search_cost += _SEARCH_COST
+    tried = others != AWAITED and (carry.search_cost <= MOST_COST or is_unbroken(carry, span.first, entry))
+    agreed = tried and find_agreement(f, state, step, f.rules[entry.sensor].confirm + SPARE - 1, 2)
     if agreed and span.worsening <= _MOST_WORSENING:
-        _recover(state, span, entry)
-        step.event = Event.RECOVERED.value
+        adopt(state, step, entry)
         return
     state.belief.unknown = 0
     load_estimate(state, entry)
@@ -48,23 +45,32 @@ def try_recovery(f: Filter, state: State, step: Step, entry: Entry) -> None:
 
 
 @kernel
-def _find_agreement(f: Filter, state: State, step: Step) -> bool:
-    """Doubt ever more: the measured states, then somewhat all that drives them, then that wholly."""
+def find_agreement(f: Filter, state: State, step: Step, readings: int, checks: int) -> bool:
+    """Doubt ever more: the measured states, then somewhat all that drives them, then that wholly.
+
+    So many rejected readings must agree, and so many of them be more than is needed to fit.
+    """
     belief, span = state.belief, step.span
-    stuck, hasty = state.carry.run_total >= STUCK_AT, state.carry.search_cost > _MOST_COST
+    found, stuck = False, checks > 1 and state.carry.run_total >= STUCK_AT
+    hasty = state.carry.search_cost > MOST_COST
     for level in range(int(hasty), 2 if hasty else 3 if span.reveals != span.doubted else 1):
         unknown = span.doubted if level == 0 else span.doubted | span.reveals & state.device.profile.blank
         refilter(f, state, step, span.reveals if level == 2 else unknown, span.reveals * (level == 1), hasty)
-        enough = span.agreed >= RECOVER_AT - 1
-        enough |= stuck and span.passed >= RECOVER_AT // 2 and span.worsening <= _MOST_WORSENING
+        enough = span.agreed >= readings
+        enough |= stuck and span.passed >= (readings + 1) // 2 and span.worsening <= _MOST_WORSENING
         settled = stuck or level < 2 or not belief.unknown
-        if enough and settled and span.checked >= 2 and is_sound(belief.x, belief.P, belief.n):
-            return True
-    return False
+        found = enough and settled and span.checked >= checks and is_sound(belief.x, belief.P, belief.n)
+        if found:
+            break
+    if span.searched and not hasty:
+        state.carry.search_cost += _SEARCH_COST
+    return found
 
 
 @kernel
-def _recover(state: State, span: Span, entry: Entry) -> None:
+def adopt(state: State, step: Step, entry: Entry) -> None:
+    """Make the span's result the estimate."""
+    span, step.event = step.span, Event.RECOVERED.value
     belief, n, spread = state.belief, state.belief.n, 0.0
     if belief.unknown:
         # What the readings leave open may be off by as much as what they corrected.

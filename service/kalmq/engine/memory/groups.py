@@ -4,6 +4,7 @@ from kalmq.engine.memory.records import Carry, Device, Entry, Track
 from kalmq.engine.memory.shape import Shape
 from kalmq.estimators.groups import Belief, Model, Reading, Update
 from kalmq.estimators.interface import Estimator
+from kalmq.estimators.learning.groups import Habit, Learner
 from kalmq.kernels.native import Array, Floats, Ints, Small, Structure, sized
 from kalmq.kernels.randomness import Random
 
@@ -20,6 +21,13 @@ class Rule(Structure):
     ignores_repeats: int
     shared: int
     """The states that other sensors measure."""
+    confirm: int
+    may_jump: int
+    """No `confirm` was given, so the learner may follow a change sooner."""
+    on_change: int
+    still: int
+    """The states that its silence holds still."""
+    rates: int
     adapt_rate: float
     least_scale: float
     most_scale: float
@@ -31,12 +39,18 @@ class Filter(Structure):
     model: Model
     estimator: Estimator
     shape: Shape
+    learner: Learner
     rules: Array[Rule]
+    ranges: Floats
+    """The lowest and highest value of each visible state."""
+    bounded: int
+    on_change: int
     gate: Floats
     """The largest acceptable NIS, by degrees of freedom."""
     visible: int
     measured: int
     place: int
+    latitude: int
     angles: int
     step: int
     lateness: int
@@ -63,6 +77,9 @@ class State(Structure):
     tracks: Array[Track]
     rejected: Floats
     last_values: Floats
+    habits: Array[Habit]
+    shown: Belief
+    """What is published, where that differs from the belief."""
 
 
 class Span(Structure):
@@ -138,6 +155,9 @@ class Step(Structure):
     update: Update
     span: Span
     search: Search
+    oldest: Entry
+    """With the next: the first entry of a streak, and the entries from there."""
+    entries: int
     event: int
     innovation: Floats = sized("m")
     log_determinant: float

@@ -24,6 +24,8 @@ UNSURE = 16
 FORGOT = 32
 OUTLYING = 64
 """Far from the path that the last search found."""
+JUMPED = 128
+"""The belief was widened or brought to rest before this reading, so it too follows from no earlier one."""
 
 # Bits of `Carry.flags`.
 STARTED = 1
@@ -89,8 +91,10 @@ class Track(Structure):
     interval: float
     scale: float = 1.0
     """On its noise variance."""
-    accepted: Small
+    accepted: Tiny
     """Its last reading was."""
+    following: Tiny
+    """The estimate moved to its last reading alone, for a change that may go on."""
     faulty: Small
     """It was rejected while another sensor confirmed the estimate."""
 

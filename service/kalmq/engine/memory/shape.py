@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmq.engine.memory.records import Carry, Clock, Device, Entry, FieldTally, Tally, Track
+from kalmq.estimators.learning.groups import Habit
 from kalmq.kernels.native import Part, Structure, sized
 
 Records = NDArray[np.void]
@@ -23,6 +24,11 @@ class Shape(Structure):
     rejected: Part[Entry, float] = sized("sensors fields")
     """The last innovation that was too large for the gate."""
     last_values: Part[Entry, float] = sized("sensors remembered", math.nan)
+    habits: Part[Entry, Habit] = sized("learners fields")
+    doubt: Part[Entry, float] = sized("pairs")
+    guesses: Part[Entry, float] = sized("noises")
+    slopes: Part[Entry, float] = sized("slopes")
+    """These four are the learner's, and empty if nothing is `auto`."""
     u: Part[Entry, float] = sized("inputs")
     x: Part[Entry, float] = sized("size")
     P: Part[Entry, float] = sized("triangle")

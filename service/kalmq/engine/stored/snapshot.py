@@ -15,7 +15,7 @@ from kalmq.engine.stored.fields import TABLES, Layout, dtype_of
 Pair = tuple[Records, Records]
 
 _CHECK = 8
-_MEANING = ("states", "size", "step", "inputs", "own", "sensors")
+_MEANING = ("states", "size", "step", "inputs", "own", "sensors", "learnt")
 
 
 class IncompatibleState(Exception):
@@ -53,7 +53,7 @@ def restore(core: Core, wanted: Layout, blobs: dict[str, bytes], layout: Layout)
     if sorted(layout["states"]) != sorted(wanted["states"]):
         raise IncompatibleState(f"it has the states {', '.join(layout['states'])}")
     heads, newest, settled, later = _tables(blobs, layout)
-    if all(layout[key] == wanted[key] for key in _MEANING):
+    if all(layout.get(key) == wanted.get(key) for key in _MEANING):
         heads, settled = _filled(core.new_device, heads), _filled(core.new_entry, settled)
         later = _filled(up_to(core.new_entry, "normalised"), later)
     else:

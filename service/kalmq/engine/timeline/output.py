@@ -6,10 +6,12 @@ from kalmq.engine.batch import NO_TIME, OWN_CLOCK_BELOW_NS, Outcome
 from kalmq.engine.memory.checkpoints import bind, brief, elapsed, grid_time, load, load_estimate
 from kalmq.engine.memory.groups import Filter, Output, Request, State, Step
 from kalmq.engine.memory.records import STARTED, Entry
+from kalmq.engine.silence import rest
+from kalmq.engine.timeline.shown import shown
 from kalmq.estimators.groups import OUTPUTS, UNKNOWN_STD, Belief, Model, evaluate
 from kalmq.estimators.interface import forecast
 from kalmq.estimators.observation import USABLE, measures, observe
-from kalmq.kernels.algebra import copy, dot, is_sound, wrap
+from kalmq.kernels.algebra import copy, is_sound, quadratic, wrap
 from kalmq.kernels.native import Floats, kernel, part, row, small_kernel
 
 
@@ -29,9 +31,7 @@ def _derive(model: Model, belief: Belief, mean: Floats, std: Floats) -> None:
     n = model.n
     evaluate(model, OUTPUTS, belief.x, belief.x, model.evaluated)
     for index in range(model.outputs):
-        slope, variance = part(model.evaluated, model.outputs + index * n, n), 0.0
-        for i in range(n):
-            variance += slope[i] * dot(row(belief.P, i, n), slope, n)
+        variance = quadratic(belief.P, part(model.evaluated, model.outputs + index * n, n), n)
         value = wrap(model.evaluated[index], model.periods[n + index])
         mean[index] = value if math.isfinite(value) else 0.0
         std[index] = math.sqrt(max(variance, 0.0)) if math.isfinite(value + variance) else UNKNOWN_STD
@@ -55,9 +55,9 @@ def write(f: Filter, belief: Belief, request: Request, index: int, entry: Entry)
 
 
 @kernel
-def write_newest(f: Filter, state: State, request: Request) -> Output:
+def write_newest(f: Filter, state: State, step: Step, request: Request, newest: Entry) -> Output:
     device = state.device
-    out = write(f, state.belief, request, request.produced, device.last)
+    out = write(f, shown(f, state, step, newest), request, request.produced, newest)
     out.seq, out.sensor, out.outcome, out.nis = device.seq, device.sensor, device.outcome, device.nis
     out.time, request.produced = state.carry.time, request.produced + 1
     return out
@@ -81,32 +81,35 @@ def write_details(state: State, step: Step, entry: Entry, details: Floats) -> No
 
 
 @kernel
-def write_forecast(f: Filter, state: State, request: Request) -> None:
+def write_forecast(f: Filter, state: State, step: Step, request: Request) -> None:
     """The loaded estimate, predicted to `now` + `horizon`. If that is not finite, it stands in itself."""
     device, belief, carry = state.device, state.belief, state.carry
-    by_arrival = carry.time < OWN_CLOCK_BELOW_NS <= request.now
-    since = device.received if by_arrival else carry.time
+    # A repeat that was ignored still shows that the device is alive.
+    heard = device.last.time if device.last.outcome == Outcome.IGNORED.value else carry.time
+    by_arrival = heard < OWN_CLOCK_BELOW_NS <= request.now
+    since = device.received if by_arrival else heard
     if by_arrival and device.newest_received != NO_TIME:
         since = device.newest_received
     age = max(request.now - since, 0) + request.horizon
-    gap = elapsed(f, carry.at, grid_time(f, carry.at, carry.time + age))
+    gap = elapsed(f, carry.at, grid_time(f, carry.at, heard + age))
     if gap > 0.0:
         brief(state)
         forecast(f.estimator, belief, gap)
+        rest(f, state, step, device.last, heard + age)
     if not is_sound(belief.x, belief.P, belief.n):
         load_estimate(state, device.last)
-    out = write_newest(f, state, request)
+    out = write_newest(f, state, step, request, device.last)
     out.time, out.age = since + age, age / 1e9
 
 
 @kernel
-def write_history(f: Filter, state: State, request: Request) -> None:
+def write_history(f: Filter, state: State, step: Step, request: Request) -> None:
     """The estimate at each of the newest entries, from the newest back, and their values."""
     entry, width = state.device.last, f.shape.width
     while entry and request.produced < request.capacity:
         load(state, entry)
         if not has_started(state):
             return
-        write(f, state.belief, request, request.produced, entry)
+        write(f, shown(f, state, step, entry), request, request.produced, entry)
         copy(f.shape.values[entry], row(request.values, request.produced, width), width)
         request.produced, entry = request.produced + 1, entry.earlier

@@ -12,11 +12,13 @@ from kalmq.kernels.native import kernel
 
 
 @kernel
-def _publish(f: Filter, state: State, request: Request, index: int, nis: float) -> None:
+def _publish(
+    f: Filter, state: State, step: Step, request: Request, newest: Entry, index: int, nis: float
+) -> None:
     if index >= 0 and has_started(state):
         device, row = state.device, request.rows[index]
         device.seq, device.sensor, device.outcome, device.nis = device.seq + 1, row.sensor, row.outcome, nis
-        write_newest(f, state, request).row = index
+        write_newest(f, state, step, request, newest).row = index
 
 
 @kernel
@@ -35,9 +37,9 @@ def catch_up(f: Filter, fleet: Fleet, state: State, step: Step, request: Request
     again = upsets = upset = 0
     while entry:
         if entry.row >= 0 and not entry.flags & ARRIVED_LATE:
-            _publish(f, state, request, timely, timely_nis)
+            _publish(f, state, step, request, entry.earlier, timely, timely_nis)
             if 0 <= late < entry.row and not (entry.later and entry.later.time == entry.time):
-                _publish(f, state, request, late, late_nis)
+                _publish(f, state, step, request, entry.earlier, late, late_nis)
                 late = -1
             timely = -1
         fetch(f.shape, entry.later)
@@ -57,8 +59,8 @@ def catch_up(f: Filter, fleet: Fleet, state: State, step: Step, request: Request
             elif yields_estimate(entry) and entry.row > late:
                 late, late_nis = entry.row, entry.nis
         entry.row, entry = -1, entry.later
-    _publish(f, state, request, timely, timely_nis)
-    _publish(f, state, request, late, late_nis)
+    _publish(f, state, step, request, device.last, timely, timely_nis)
+    _publish(f, state, step, request, device.last, late, late_nis)
     if cause >= 0:
         row = request.rows[cause]
         row.rewound, device.rewound = again, device.rewound + again

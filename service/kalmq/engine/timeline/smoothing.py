@@ -2,8 +2,9 @@
 
 from kalmq.engine.memory.checkpoints import brief, elapsed_before, load, load_estimate, load_inputs
 from kalmq.engine.memory.groups import Filter, Request, State
-from kalmq.engine.memory.records import FORGOT, FROM_PRIOR, UNSURE, UPSET, Entry
+from kalmq.engine.memory.records import FORGOT, FROM_PRIOR, JUMPED, UNSURE, UPSET, Entry
 from kalmq.engine.timeline.output import has_started, write, yields_estimate
+from kalmq.engine.timeline.shown import in_range
 from kalmq.estimators.smoother import Backward, assign, smooth_back
 from kalmq.kernels.algebra import has, is_sound, isolate
 from kalmq.kernels.native import kernel
@@ -32,7 +33,7 @@ def _step_back(f: Filter, state: State, back: Backward, entry: Entry) -> None:
     belief, gap = state.belief, elapsed_before(f, entry)
     forgetting = f.model.forgetting if entry.flags & FORGOT else 1.0
     load_inputs(state, entry.earlier)
-    if entry.flags & (UPSET | FROM_PRIOR):
+    if entry.flags & (UPSET | FROM_PRIOR | JUMPED):
         load_estimate(state, entry.earlier)
     elif gap > 0.0 or forgetting < 1.0:
         assign(belief, back.later)
@@ -55,7 +56,7 @@ def smooth_all(f: Filter, state: State, back: Backward, request: Request) -> boo
     request.produced += count
     while count:
         if yields_estimate(entry):
-            write(f, state.belief, request, start + count - 1, entry).seq = count
+            write(f, in_range(f, state, state.belief), request, start + count - 1, entry).seq = count
             count -= 1
         if count:
             _step_back(f, state, back, entry)
@@ -76,7 +77,9 @@ def _smooth_one(f: Filter, state: State, back: Backward, request: Request, targe
             _step_back(f, state, back, entry)
             entry = entry.earlier
         device.smoothed_seq += 1
-        write(f, state.belief, request, request.produced, target).seq = device.smoothed_seq
+        write(
+            f, in_range(f, state, state.belief), request, request.produced, target
+        ).seq = device.smoothed_seq
         request.produced += 1
     device.frontier, device.revised = target, False
     return True

@@ -12,7 +12,7 @@ from kalmq.config.schema import FilterConfig
 from kalmq.config.sensor import FieldConfig, SensorConfig
 from kalmq.config.validation import explain
 from kalmq.models.library.entries import Entry, Family, entry, entry_names
-from kalmq.models.library.options import NOISE_KINDS, check_options
+from kalmq.models.library.options import NOISE_KINDS, Formula, check_options
 from kalmq.models.library.rendering import Rendered, render
 
 Block = TypeVar("Block", bound=BaseModel)
@@ -23,10 +23,10 @@ def expand(name: str, config: FilterConfig) -> FilterConfig:
     return _Expansion(name, config).config
 
 
-def noise_settings(name: str, config: FilterConfig) -> dict[Location, float]:
+def noise_settings(name: str, config: FilterConfig) -> dict[Location, float | str]:
     """The library options of an unexpanded filter that are noise values, by their place in the file.
 
-    Each has the user's number, or else its default. Options that hold an expression, and those that
+    Each has the user's number or `auto`, or else its default. Options that hold an expression, and those that
     this filter's equations do not use, are left out.
     """
     return _Expansion(name, config).noise
@@ -34,7 +34,7 @@ def noise_settings(name: str, config: FilterConfig) -> dict[Location, float]:
 
 class _Expansion:
     def __init__(self, name: str, config: FilterConfig) -> None:
-        self.noise: dict[Location, float] = {}
+        self.noise: dict[Location, float | str] = {}
         self._location = ("filters", name)
         self._axes: list[str] = [axis for axis in ("x", "y", "z") if axis in config.model.states]
         self._library_states: set[str] = set()
@@ -92,7 +92,12 @@ class _Expansion:
     ) -> Rendered:
         rendered = render(found, options, context, at, prefix)
         for key, value in options.items():
-            if found.options[key].kind in NOISE_KINDS and isinstance(value, float) and key in rendered.used:
+            value = "auto" if value == Formula("auto") else value
+            if (
+                found.options[key].kind in NOISE_KINDS
+                and key in rendered.used
+                and isinstance(value, float | str)
+            ):
                 self.noise[(*at, key)] = value
         return rendered
 

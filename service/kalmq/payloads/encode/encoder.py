@@ -95,7 +95,9 @@ class Encoder:
         return self._assemble(estimates, extra)
 
     def timed_records(self, estimates: Estimates, forecast: Estimates | None = None) -> list[Any]:
-        stale = estimates.age > self._publish.stale_after_s
+        on_change = all(sensor.config.reports == "on_change" for sensor in self._spec.sensors)
+        quiet_is_normal = on_change and self._publish.stale_after is None
+        stale = estimates.age > (np.inf if quiet_is_normal else self._publish.stale_after_s)
         extra: dict[str, Iterable[Any]] = {"age": estimates.age.tolist(), "stale": stale.tolist()}
         if forecast is not None:
             time = to_seconds(forecast.time).tolist()

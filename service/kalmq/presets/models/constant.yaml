@@ -15,4 +15,4 @@ filters:
         time: ts              # remove this line to use the arrival time
         use: direct
         field: grams
-        std: 2                # the noise of one reading
+        std: auto             # the noise of one reading

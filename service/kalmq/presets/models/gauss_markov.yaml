@@ -11,12 +11,11 @@ filters:
       axes: voltage
       mean: 12
       time_constant: 30s      # how long a departure from the mean lasts
-      noise: 0.02             # how far it wanders in a second
-      stationary: true        # start at the mean, with the usual spread
+      noise: auto             # how far it wanders in a second
     sensors:
       meter:
         topic: supplies/{device}/voltage
         time: ts              # remove this line to use the arrival time
         use: direct
         field: volts
-        std: 0.05             # the noise of one reading
+        std: auto             # the noise of one reading

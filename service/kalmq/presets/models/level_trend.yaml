@@ -8,9 +8,8 @@ filters:
   tanks:
     model:
       use: level_trend        # estimates level and level_trend, which is per second
-      noise: 0.001            # how far the level wanders in a second, apart from its trend
-      trend_noise: 0.00001    # how much the trend changes in a second
-      trend_std: 0.01         # how large the trend may be at the start
+      noise: auto             # how far the level wanders in a second, apart from its trend
+      trend_noise: auto       # how much the trend changes in a second
       outputs:
         per_hour: 3600 * level_trend
     sensors:
@@ -19,4 +18,4 @@ filters:
         time: ts              # remove this line to use the arrival time
         use: direct
         field: metres
-        std: 0.02             # the noise of one reading
+        std: auto             # the noise of one reading

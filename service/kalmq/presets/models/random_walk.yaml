@@ -9,11 +9,11 @@ filters:
     model:
       use: random_walk
       axes: temperature       # the name in the estimate
-      noise: 0.02             # how far it wanders in a second: lower is smoother and slower
+      noise: auto             # how far it wanders in a second; auto learns it for each device
     sensors:
       thermometer:
         topic: sensors/{device}/temperature
         time: ts              # remove this line to use the arrival time
         use: direct
         field: value
-        std: 0.3              # the noise of one reading
+        std: auto             # the noise of one reading

@@ -11,24 +11,24 @@ filters:
     model:
       use: random_walk
       axes: temperature
-      noise: 0.01             # how far the temperature wanders in a second
+      noise: auto             # how far the temperature wanders in a second
     sensors:
       wall:                   # the reference: it has no bias, so the others are compared with it
         topic: rooms/{device}/wall
         time: ts
         use: direct
-        std: 0.1              # the noise of one reading
+        std: auto             # the noise of one reading
       desk:
         topic: rooms/{device}/desk
         time: ts
         use: direct
-        std: 0.1
+        std: auto
         bias_std: 1           # estimates desk_bias, which may be about this large
         bias_noise: 0.001     # and may drift this far in a second
       window:
         topic: rooms/{device}/window
         time: ts
         use: direct
-        std: 0.2
+        std: auto
         bias_std: 1
         bias_noise: 0.001

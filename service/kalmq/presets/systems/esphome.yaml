@@ -9,12 +9,12 @@ filters:
     model:
       use: random_walk
       axes: value
-      noise: 0.02             # how far the value wanders in a second
+      noise: auto             # how far the value wanders in a second
     sensors:
       state:
         topic: "{node}/sensor/{object}/state"
         device: ["{node}", "{object}"]
-        # One noise level does not suit every quantity. To follow only some:
+        # To follow only some:
         # where: {"{object}": [air_temp, floor_temp]}
         use: direct           # "nan" means no value, and a retained state is not taken for a new one
-        std: 0.2              # the noise of one reading
+        std: auto             # the noise of one reading

@@ -9,13 +9,13 @@ filters:
     model:
       use: random_walk
       axes: distance          # the quantity to follow, or rssi
-      noise: 0.3              # how far a beacon moves in a second, in metres
+      noise: auto             # how far a beacon moves in a second, in metres
     sensors:
       node:
         topic: espresense/devices/{beacon}/{room}
         device: ["{beacon}", "{room}"]
         use: direct
-        std: 1                # the node's own "var" is too small, since it filters first
+        std: auto             # the node's own "var" is too small, since it filters first
 
   # With three or more nodes whose places you know, this gives each beacon's position:
   # positions:

@@ -12,7 +12,7 @@ filters:
     model:
       use: random_walk
       axes: temperature
-      noise: 0.01             # how far it wanders in a second
+      noise: auto             # how far it wanders in a second
     sensors:
       celsius: &receiver
         topic: rtl_433/+/events
@@ -25,9 +25,9 @@ filters:
         # time: {field: time, zone: Europe/Oslo}
         where: {temperature_F: {exists: false}}
         fields:
-          temperature_C: {measures: temperature, std: 0.2}    # the quantity to follow
+          temperature_C: {measures: temperature, std: auto}    # the quantity to follow
       fahrenheit:             # the same, for models that report in °F
         <<: *receiver
         where: {temperature_F: {exists: true}}
         fields:
-          temperature_F: {measures: temperature, std: 0.2, unit: degF, to: degC}
+          temperature_F: {measures: temperature, std: auto, unit: degF, to: degC}

@@ -10,7 +10,7 @@ filters:
     model:
       use: random_walk
       axes: temperature
-      noise: 0.1              # how far it wanders in a second
+      noise: auto             # how far it wanders in a second
     sensors:
       pack:
         topic: senml/#        # SenML has no standard topic: put yours here
@@ -19,5 +19,5 @@ filters:
         fields:
           temp:               # the quantity to follow: a record's name
             measures: temperature
-            std: 0.5          # the noise of one reading
+            std: auto         # the noise of one reading
             to: degC          # records in K are converted; remove this to take values as they are

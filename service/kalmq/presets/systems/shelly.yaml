@@ -9,7 +9,7 @@ filters:
     model:
       use: random_walk
       axes: temperature
-      noise: 0.01             # how far it wanders in a second
+      noise: auto             # how far it wanders in a second
     sensors:
       status:
         topic: "{device}/events/rpc"
@@ -17,4 +17,4 @@ filters:
         time: params.ts
         use: direct
         field: params.temperature:0.tC    # the quantity to follow; others are humidity:0.rh, switch:0.apower
-        std: 0.1              # the noise of one reading
+        std: auto             # the noise of one reading

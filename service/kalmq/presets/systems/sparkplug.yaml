@@ -10,7 +10,7 @@ filters:
     model:
       use: random_walk
       axes: temperature
-      noise: 0.05             # how far it wanders in a second
+      noise: auto             # how far it wanders in a second
     sensors:
       metric:
         topic: spBv1.0/{group}/+/{node#}
@@ -21,4 +21,4 @@ filters:
         # rebirth: true
         use: direct
         field: Temperature    # the quantity to follow: a metric's name
-        std: 0.2              # the noise of one reading
+        std: auto             # the noise of one reading

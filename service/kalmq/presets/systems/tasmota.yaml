@@ -9,7 +9,7 @@ filters:
     model:
       use: random_walk
       axes: temperature
-      noise: 0.02             # how far it wanders in a second
+      noise: auto             # how far it wanders in a second
     sensors:
       probe:
         topic: tele/{device}/SENSOR
@@ -18,7 +18,7 @@ filters:
         fields:
           DS18B20-1.Temperature:      # the quantity to follow; a lone probe is DS18B20.Temperature
             measures: temperature
-            std: 0.2                  # the noise of one reading
+            std: auto                 # the noise of one reading
             unit_from: TempUnit       # for a pressure: PressureUnit, with hPa on the next two lines
             unit: degC                # where the message names none
             to: degC

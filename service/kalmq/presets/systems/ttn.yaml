@@ -11,7 +11,7 @@ filters:
     model:
       use: random_walk
       axes: temperature
-      noise: 0.02             # how far it wanders in a second
+      noise: auto             # how far it wanders in a second
     sensors:
       uplink:
         topic: v3/+/devices/{device}/up
@@ -19,4 +19,4 @@ filters:
         time: received_at     # when the server got it; "latency: 2s" would move readings back
         use: direct
         field: uplink_message.decoded_payload.temperature    # the quantity to follow
-        std: 0.2              # the noise of one reading
+        std: auto             # the noise of one reading

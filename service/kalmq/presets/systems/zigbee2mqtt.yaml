@@ -9,7 +9,7 @@ filters:
     model:
       use: random_walk
       axes: temperature       # the quantity to follow: its key in the payload
-      noise: 0.01             # how far it wanders in a second
+      noise: auto             # how far it wanders in a second
     sensors:
       report:
         topic: zigbee2mqtt/{device#}    # a friendly name may hold slashes
@@ -24,4 +24,4 @@ filters:
         time: {field: last_seen, optional: true}
         repeats: ignore       # every message repeats the cached values of the other quantities
         use: direct
-        std: 0.1              # the noise of one reading
+        std: auto             # the noise of one reading

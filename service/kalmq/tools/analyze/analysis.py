@@ -8,6 +8,7 @@ import numpy as np
 
 from kalmq.config.service import LimitsConfig
 from kalmq.engine.batch import Readings
+from kalmq.engine.engine import Engine
 from kalmq.estimators.system import System
 from kalmq.models.spec import FilterSpec
 from kalmq.tools.analyze.identify import DataModel, band_means, even_runs, identify
@@ -58,6 +59,8 @@ class Analysis:
     comparisons: list[Comparison]
     not_compared: dict[str, str]
     """By `sensor.field`, the reason."""
+    auto: dict[str, float]
+    """The numbers that stand for `auto`: learnt from the recording, or else arbitrary."""
 
     def metres_per_unit(self, name: str) -> float | None:
         """For the degrees of a geographic model, which people would rather read in metres."""
@@ -84,6 +87,12 @@ def analyse(
     if readings is not None:
         limits = limits or LimitsConfig()
         readings = in_time_order(spec, limits, readings)
+        if spec.equations.learnt:
+            engine = Engine(spec, limits)
+            engine.process(readings)
+            for index, values in enumerate(engine.evidence(engine.devices).learnt.T):
+                if np.isfinite(values).any():
+                    system.learnt[index] = float(np.nanmedian(values))
         point = recorded_point(spec, system, limits, readings, point)
         recorded = recorded_intervals(spec, readings)
         intervals |= recorded
@@ -110,6 +119,9 @@ def analyse(
         innovations=innovations,
         comparisons=comparisons,
         not_compared=not_compared,
+        auto={
+            value.label: number for value, number in zip(spec.equations.learnt, system.learnt, strict=True)
+        },
     )
 
 

@@ -17,6 +17,7 @@ def as_document(analysis: Analysis) -> dict[str, Any]:
     return {
         "filter": analysis.spec.name,
         "point": analysis.point,
+        "auto": analysis.auto,
         "unobservable": [list(group.states) for group in analysis.unobservable],
         "states": _states(analysis.model.names, steady) if steady else {},
         "memory": finite(steady.memory) if steady else None,

@@ -34,6 +34,14 @@ def _sections(analysis: Analysis) -> Iterator[str]:
     if analysis.point:
         yield ""
         yield from paragraph(f"The results hold near this point, which --at moves: {_point(analysis)}")
+    if analysis.auto:
+        numbers = ", ".join(f"{name} {figure(value)}" for name, value in analysis.auto.items())
+        learnt = "recorded" in analysis.rate_sources.values()
+        source = (
+            "were learnt from the recording" if learnt else "are arbitrary; give a recording to learn them"
+        )
+        yield ""
+        yield from paragraph(f"The numbers for auto {source}: {numbers}")
 
     yield "\nObservability\n"
     for group in analysis.unobservable:

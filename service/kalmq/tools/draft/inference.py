@@ -1,6 +1,5 @@
 """What a group of topics' messages say about their device, their time and their quantities."""
 
-import math
 import re
 from collections import Counter
 from dataclasses import dataclass, field
@@ -8,6 +7,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kalmq.config.payload import TimeOptions
 from kalmq.engine.batch import NO_TIME, OWN_CLOCK_BELOW_NS
@@ -17,7 +17,6 @@ from kalmq.payloads.paths import Path
 from kalmq.payloads.scalars import to_text
 from kalmq.payloads.times import Clock
 from kalmq.tools.draft.grouping import Group, number
-from kalmq.tools.draft.noise import Series, rough_noise
 from kalmq.tools.draft.survey import BARE, Sample
 
 _TIME = re.compile(r"(.*_)?(t|ts|tst|(date)?time(stamp)?|stamp|date|millis|epoch|uptime|at|seen)(_?[mun]?s)?")
@@ -32,8 +31,6 @@ _LARGEST = 1e100
 class Quantity(NamedTuple):
     name: str
     path: str
-    noise: float
-    std: float
     low: float
     high: float
     samples: int
@@ -85,7 +82,7 @@ def infer(group: Group) -> Sensor:
             continue
         values = np.array([number(sample.values.get(path)) for sample in samples])
         if 2 * np.isfinite(values).sum() > counts[path] or (path == BARE and np.isfinite(values).any()):
-            series = [(seconds[own], values[own]) for own in ordered]
+            series = [values[own] for own in ordered]
             sensor.quantities += _quantity(
                 group.label if path == BARE else Path(path).steps[-1], path, series
             )
@@ -217,21 +214,18 @@ def _find_position(samples: list[Sample], counts: Counter[str]) -> dict[str, str
     return {option: paths[option] for option in names if option in paths} if valid else None
 
 
-def _quantity(name: str, path: str, series: list[Series]) -> list[Quantity]:
+def _quantity(name: str, path: str, series: list[NDArray[np.float64]]) -> list[Quantity]:
     """The quantity, unless its values only count messages."""
-    everything = np.concatenate([values for _, values in series] or [np.empty(0)])
+    everything = np.concatenate(series or [np.empty(0)])
     usual = np.median(np.nan_to_num(everything)) if len(everything) else 0
     sentinels = [value for value in _SENTINELS if value in everything and abs(value - usual) > 100]
-    usable = [(abs(values) < _LARGEST) & ~np.isin(values, sentinels) for _, values in series]
-    series = [(t[kept], values[kept]) for (t, values), kept in zip(series, usable, strict=True) if kept.any()]
+    usable = [(abs(values) < _LARGEST) & ~np.isin(values, sentinels) for values in series]
+    series = [values[kept] for values, kept in zip(series, usable, strict=True) if kept.any()]
     if not series:
         return []
-    steps = np.concatenate([np.diff(values) for _, values in series])
+    steps = np.concatenate([np.diff(values) for values in series])
     if len(steps) > 10 and (steps == 1).mean() > 0.9:
         return []
-    kept = np.concatenate([values for _, values in series])
-    noise, std = rough_noise(series)
-    if not (math.isfinite(noise) and std > 0):
-        return []
+    kept = np.concatenate(series)
     low, high = float(kept.min()), float(kept.max())
-    return [Quantity(name, path, noise, std, low, high, len(kept), bool(steps.any()), sentinels)]
+    return [Quantity(name, path, low, high, len(kept), bool(steps.any()), sentinels)]

@@ -42,7 +42,7 @@ def write_config(sensors: list[Sensor], source: str) -> str:
                 )
     lines = [
         f"# Drafted from {excerpt(source)}. Remove the filters that you do not need.",
-        "# The noise values are rough: kalmq tune fits them to a recording.",
+        "# Where a noise is auto, each device learns its own.",
         "mqtt:",
         "  url: mqtt://localhost:1883",
         "",
@@ -75,11 +75,10 @@ def _filter_lines(block: _Filter) -> Iterator[str]:
     disorder = max(sensor.disorder_s for sensor, _ in block.members)
     if 30 < disorder < 86400:
         yield f"lateness: {math.ceil(2 * disorder)}s    # readings came up to {disorder:.0f} s out of order"
-    noises = [quantity.noise for _, quantity in block.members if quantity]
     yield "model:"
-    if noises:
+    if block.members[0][1]:
         yield from ("  use: random_walk", f"  axes: {block.state}")
-        yield f"  noise: {min(noises):.2g}    # how far it wanders in a second"
+        yield "  noise: auto    # how far it wanders in a second"
     else:
         yield from ("  use: damped_velocity", "  geographic: true")
         yield "  noise: 1.5    # how much the velocity changes in a second: 0.3 m/s on foot, 1.5 in a car"
@@ -111,7 +110,7 @@ def _sensor_lines(sensor: Sensor, quantity: Quantity | None, state: str) -> Iter
     yield "fields:"
     yield (
         f"  {_text(state if quantity.path == BARE else quantity.path)}: "
-        f"{{measures: {state}, std: {quantity.std:.2g}{sentinels}}}"
+        f"{{measures: {state}, std: auto{sentinels}}}"
         f"    # {quantity.samples} values from {quantity.low:.6g} to {quantity.high:.6g}"
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmq.models.dynamics import period_of
+from kalmq.models.scope import Learnt
 from kalmq.models.spec import FilterSpec
 from kalmq.tools.simulate.formulas import Scope, formula
 
@@ -63,6 +64,10 @@ class Equations:
             name: np.float64(parameter.value)
             for name, parameter in (self.model.parameters | spec.config.parameters).items()
         }
+        self._auto = (
+            {} if "auto" in (*self.parameters, *spec.names, *spec.inputs) else {"auto": Learnt("").stand_in}
+        )
+        self.parameters |= dict.fromkeys(self._auto, Learnt("", "any").stand_in)
         own = [spec.config.devices.get(device, {}) for device in ids]
         for name in {name for values in own for name in values}:
             self.parameters[name] = np.array([values.get(name, self.parameters[name]) for values in own])
@@ -97,7 +102,7 @@ class Equations:
 
     def noise(self, state: Array, inputs: Array) -> Array:
         """L, such that L Lᵀ is the process noise of one second, or of one step."""
-        scope, shape = self.scope(state, inputs), state.shape[:-1]
+        scope, shape = self.scope(state, inputs) | self._auto, state.shape[:-1]
         own = evaluate([each.noise for each in self.states], scope, shape)
         parts = [own[..., None] * np.eye(len(self.states))]
         for source in self.model.disturbances.values():

@@ -14,7 +14,7 @@ from kalmq.tools.ordering import in_time_order
 from kalmq.tools.tune.certainty import Finding, Status, conclude
 from kalmq.tools.tune.document import Document
 from kalmq.tools.tune.holdout import Score, assess, for_comparison, held_out
-from kalmq.tools.tune.knobs import Knob, find_knobs, setting_name
+from kalmq.tools.tune.knobs import LEARNT, Knob, find_knobs, setting_name
 from kalmq.tools.tune.problem import Problem, for_fitting
 from kalmq.tools.tune.resolution import blur_steps
 from kalmq.tools.tune.search import Search
@@ -71,7 +71,7 @@ class Tuner:
         self._data, _ = parse_yaml(text, name=name)
         self._document = Document(text)
         self._knobs, self._left = find_knobs(self.config, self._document, keep)
-        if not self._knobs:
+        if not self._knobs and LEARNT not in self._left.values():
             reasons = "".join(f"\n  {setting_name(at)}: {reason}" for at, reason in self._left.items())
             raise ConfigError(
                 f"{name}: nothing to tune. Give a `noise` or `std` a number above 0, or mark a parameter: "
@@ -93,7 +93,7 @@ class Tuner:
         values: dict[Location, float] = {}
         for names in _groups(self._knobs, list(training)):
             values |= self._fit({name: training[name] for name in names}, reports, progress)
-        if not any(report.settings for report in reports.values()):
+        if self._knobs and not any(report.settings for report in reports.values()):
             raise ConfigError(
                 f"{self.name}: the recording is too short to tune with. A filter needs at least "
                 f"{LEAST_READINGS} readings that measure something after it has started; hundreds are better."

@@ -14,6 +14,8 @@ from kalmq.models import expressions
 from kalmq.models.library import noise_settings
 from kalmq.tools.tune.document import Document, Place
 
+LEARNT = "auto, so each device learns it as it runs"
+
 
 class Kind(Enum):
     PROCESS = "process noise"
@@ -69,6 +71,8 @@ def find_knobs(
             left[location] = "named by --keep"
         elif document.from_environment(location):
             left[location] = "comes from the environment"
+        elif value == "auto":
+            left[location] = LEARNT
         elif isinstance(value, list):
             left[location] = "a matrix; write its entries with parameters, and mark them `tune: true`"
         elif isinstance(value, str):

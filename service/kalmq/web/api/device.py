@@ -7,7 +7,7 @@ import numpy as np
 
 from kalmq.diagnostics.evidence import Evidence
 from kalmq.diagnostics.verdict import LABELS, Verdicts
-from kalmq.diagnostics.verdict_words import explain
+from kalmq.diagnostics.verdict_words import explain, learnt_values
 from kalmq.engine.batch import Estimates, Outcome
 from kalmq.models.expressions import Node, compute, parse
 from kalmq.models.spec import FilterSpec, SensorSpec
@@ -49,6 +49,7 @@ def describe_device(capture: Capture) -> Document:
         "geographic": spec.config.model.geographic,
         "periods": {name: period for name, period in zip(spec.names, periods, strict=True) if period},
         "estimate": next(iter(Encoder(spec).documents(capture.latest)), None),
+        "learnt": learnt_values(capture.evidence, spec),
         "sensors": [_sensor(capture, index) for index in np.flatnonzero(verdicts.heard[0]).tolist()],
         "timeline": _timeline(spec, capture.history),
     }

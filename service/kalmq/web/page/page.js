@@ -137,6 +137,8 @@ function showDevice(device) {
     element("div", "", element("dt", "", name), element("dd", "", withUncertainty(device, name))),
   );
   fill(byId("estimate"), estimate);
+  const learnt = Object.entries(device.learnt).map(([name, value]) => `${name} ${value?.toPrecision(2) ?? "–"}`);
+  byId("learnt").textContent = learnt.length ? `Learnt: ${learnt.join(", ")}` : "";
   fill(byId("sensors"), device.sensors.map(sensorRow));
   fill(byId("quantity"), quantitiesOf(device).map((name) => new Option(name, name)));
   draw();

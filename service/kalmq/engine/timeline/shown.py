@@ -1,0 +1,81 @@
+"""From the filter's belief to the one that is published."""
+
+from kalmq.engine.bounds import keep_within_bounds, wrap_into_ranges
+from kalmq.engine.gate.change import tells_all
+from kalmq.engine.gate.others import CONFIRMING, other_sensors
+from kalmq.engine.gate.runs import is_open
+from kalmq.engine.gate.streaks import find_streak
+from kalmq.engine.memory.checkpoints import bind, carry_of
+from kalmq.engine.memory.groups import Filter, State, Step
+from kalmq.engine.memory.records import IN_RUN, Entry
+from kalmq.estimators.groups import Belief
+from kalmq.estimators.learning.learner import allow_for_hidden_noise
+from kalmq.estimators.observation import USABLE, observe
+from kalmq.estimators.smoother import assign
+from kalmq.kernels.algebra import add_scaled, apply, dot, fill, has, is_sound
+from kalmq.kernels.native import kernel, row
+
+_FURTHEST = 256
+"""Entries to look back for a rejected reading."""
+_COASTING_NS = 3 * 10**9
+
+
+@kernel
+def in_range(f: Filter, state: State, belief: Belief) -> Belief:
+    if not f.bounded:
+        return belief
+    assign(belief, state.shown)
+    keep_within_bounds(f, state.shown)
+    wrap_into_ranges(f, state.shown)
+    return state.shown
+
+
+@kernel
+def shown(f: Filter, state: State, step: Step, newest: Entry) -> Belief:
+    """For the loaded checkpoint, which is that of `newest`."""
+    if not (state.carry.run_length or f.learner.count):
+        return in_range(f, state, state.belief)
+    assign(state.belief, state.shown)
+    allow_for_hidden_noise(f.learner, state.habits, state.shown)
+    if not is_sound(state.shown.x, state.shown.P, f.model.n):
+        assign(state.belief, state.shown)
+    for sensor in range(f.shape.sensors if state.carry.run_length else 0):
+        entry, alone = newest, True
+        for _ in range(
+            min(state.carry.run_length, _FURTHEST)
+            if is_open(state.carry, state.tracks[sensor], sensor)
+            else 0
+        ):
+            if entry.sensor == sensor and entry.flags & IN_RUN:
+                _show_doubt(f, state, step, entry, alone)
+                break
+            if not entry.earlier:
+                break
+            entry, alone = entry.earlier, alone and not entry.used
+    return in_range(f, state, state.shown)
+
+
+@kernel
+def _show_doubt(f: Filter, state: State, step: Step, entry: Entry, alone: bool) -> None:
+    """Widen the estimate towards a rejected reading that may yet be confirmed, the more the sooner."""
+    belief, n, reading, shift, v = state.shown, f.model.n, step.reading, step.update.shift, step.update.Ph
+    bind(f.shape, reading, entry, state.tracks[entry.sensor])
+    reading.gap, length = 1.0, find_streak(step, entry, carry_of(f.shape, entry).run_length, _FURTHEST)
+    if observe(reading, belief.x) != USABLE or other_sensors(f, state, entry, entry.time) >= CONFIRMING:
+        return
+    if length < 2 and not tells_all(f, state, reading, entry.sensor):
+        return
+    fill(shift, 0.0, n)
+    for field in range(reading.m):
+        h = row(reading.H, field, n)
+        apply(belief.P, h, v, n)
+        miss, seen = row(state.rejected, entry.sensor, f.shape.fields)[reading.slot[field]], dot(h, v, n)
+        add_scaled(shift, (miss - dot(h, shift, n)) / seen if seen > 0.0 else 0.0, v, n)
+    weight = min(max(length / f.rules[entry.sensor].confirm, 1 / 3), 1.0)
+    for i in range(n if dot(shift, shift, n) < 1e200 else 0):
+        add_scaled(row(belief.P, i, n), weight * shift[i], shift, n)
+    # A fix that does not fit is no reason to think that the journey went on as before.
+    before = step.oldest.earlier
+    if alone and before and step.entries == length and entry.time - before.time > _COASTING_NS:
+        for i in range(n):
+            belief.x[i] = f.shape.x[before][i] if has(f.place & reading.sensor.direct, i) else belief.x[i]

@@ -1,0 +1,1 @@
+"""Learning the noise values that a configuration leaves `auto`, beside any estimator."""
