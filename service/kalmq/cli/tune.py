@@ -22,6 +22,10 @@ def tune(
             metavar="SETTING", help="Leave a setting as it is: sensors.gps.std, or 'sensors.*'. Repeatable."
         ),
     ] = None,
+    truth: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Fit error and coverage to a reference track: time, x, y, ..."),
+    ] = None,
     report: Annotated[Path | None, typer.Option(help="Write the findings as JSON.")] = None,
     plot: Annotated[
         Path | None, typer.Option(help="Draw one device, before and after (.png, .svg, .pdf).")
@@ -34,22 +38,25 @@ def tune(
     columns: Columns = None,
     interval: Interval = None,
 ) -> None:
-    """Fit the noise values, and parameters marked `tune: true`, to a recording. No ground truth is needed."""
+    """Fit noise, calibration terms and parameters marked `tune: true` to a recording. It needs no truth."""
     from kalmq.config.loader import read_config_text
     from kalmq.files import FileOptions, load_readings
     from kalmq.tools.plot import check_plot_path, plot_recording
-    from kalmq.tools.tune.fit import Tuner
     from kalmq.tools.tune.output import check_targets, show_progress, write_config, write_report
+    from kalmq.tools.redecode import redecode
     from kalmq.tools.tune.summary import summarise
+    from kalmq.tools.tune.truth import read_truth
+    from kalmq.tools.tune.tuner import Tuner
 
     tuner = Tuner(read_config_text(config), name=str(config), keep=keep or ())
-    check_targets(config, file, output, [report, plot])
+    check_targets(config, file, truth, output, [report, plot])
     if plot:
         check_plot_path(plot)
     options = FileOptions(topic, file_format, encoding, decimal, columns, interval)
     recording = load_readings(file, tuner.config, tuner.specs, options)
+    reference = read_truth(truth, tuner.specs) if truth else None
     with show_progress() as progress:
-        tuning = tuner.tune(recording, progress)
+        tuning = tuner.tune(recording, progress, reference)
 
     if output:
         write_config(output, tuning.text, like=config)
@@ -60,5 +67,5 @@ def tune(
     if report:
         write_report(report, tuning)
     if plot:
-        filters = [(tuning.specs[name], readings) for name, readings in recording.items()]
+        filters = [(spec, redecode(recording[name], tuner.specs[name], spec)) for name, spec in tuning.specs.items() if name in recording]
         plot_recording(plot, filters, tuner.config.limits, device, before=list(tuner.specs.values()))

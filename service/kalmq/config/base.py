@@ -56,6 +56,11 @@ def parse_duration(value: Any) -> Any:
         raise ValueError(f'"{value}" is not a duration. Write it like 500ms, 60s, 5m, 2h or 7d') from None
 
 
+def _parse_shift(value: Any) -> Any:
+    negative = isinstance(value, str) and re.match(r"\s*-[\d.]", value)
+    return -parse_duration(value.strip()[1:]) if negative else parse_duration(value)
+
+
 def as_switch(value: Any) -> bool | None:
     """Whether a setting that may also hold something else says on or off. None if it says neither."""
     return _SWITCH.get(str(value).lower()) if isinstance(value, bool | str) else None
@@ -83,6 +88,9 @@ def _number_or_text(value: Any) -> Any:
 
 Duration = Annotated[float, BeforeValidator(parse_duration), Field(ge=0, le=_CENTURY_S)]
 """Seconds."""
+
+Shift = Annotated[float, BeforeValidator(_parse_shift), Field(ge=-_CENTURY_S, le=_CENTURY_S)]
+"""Seconds, of either sign."""
 
 PositiveDuration = Annotated[Duration, Field(gt=0)]
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from kalmq.config.base import Duration, Section, Written, parse_duration, short_form
+from kalmq.config.base import Section, Shift, Written, parse_duration, short_form
 
 _TICKS_NS = {"s": 10**9, "ms": 10**6, "us": 10**3, "µs": 10**3, "μs": 10**3, "ns": 1}
 
@@ -155,8 +155,8 @@ class MessageOptions(Section):
     """The path of an array whose items are readings."""
     device: DeviceOptions = Field(default_factory=DeviceOptions)
     time: TimeOptions | None = None
-    latency: Duration = 0.0
-    """How long before its stamp, or its arrival, a reading was really taken."""
+    latency: Shift = 0.0
+    """How long before its stamp, or its arrival, a reading was really taken. Negative for after."""
     values: dict[str, ValueOptions] = Field(default_factory=dict)
     """Options for the `msg.` values, by name."""
     no_value: Annotated[list[dict[str, float]], BeforeValidator(_listed)] = Field(default_factory=list)

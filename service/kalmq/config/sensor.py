@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import ConfigDict, Field
 
-from kalmq.config.base import Expression, Section, switch
+from kalmq.config.base import Duration, Expression, Section, switch
 from kalmq.config.model import FromLibrary, Periodic
 from kalmq.config.payload import MessageOptions, ValueOptions
 
@@ -20,6 +20,10 @@ class FieldConfig(ValueOptions, Periodic):
     std: Expression | None = None
     density: Expression | None = None
     """Noise as a density: the variance of a reading is density² / (time since the one before)."""
+    systematic: Expression | None = None
+    """The size of an error that does not average out. It widens the published `std`, and nothing else."""
+    common_systematic: Expression | None = None
+    """The same for one error that all of the sensor's fields and anchors share."""
     std_default: float | None = Field(default=None, gt=0)
     """Stands in for a reported `std` that is absent, not positive or above `std_max`."""
     std_min: float | None = Field(default=None, gt=0)
@@ -46,6 +50,14 @@ class AdaptConfig(Section):
     window: int = Field(default=100, ge=10)
 
 
+class StandstillConfig(Section):
+    """How a tracker says that it stands."""
+
+    value: str = "speed"
+    """The field or `msg.` value that holds its speed."""
+    below: float = Field(default=0.2, ge=0)
+
+
 class SensorConfig(MessageOptions, FromLibrary):
     model_config = ConfigDict(extra="allow")
 
@@ -59,5 +71,9 @@ class SensorConfig(MessageOptions, FromLibrary):
     cross_covariance: dict[str, dict[str, float]] | None = None
     """By state and field: the covariance of a step's process noise with the reading at its start."""
     adapt: AdaptConfig | None = None
+    latency_std: Duration = 0.0
+    """How far off its stamps may be, all in the same way. It too only widens the published `std`."""
+    standstill: StandstillConfig | None = None
 
     _switch = switch("adapt", on={})
+    _off = switch("standstill")

@@ -79,7 +79,7 @@ class Readings:
     time: NDArray[np.int64]
     received: NDArray[np.int64]
     source: NDArray[np.uint32]
-    """CRC-32 of the topic. Equal values at one time are duplicates only if they share it."""
+    """CRC-32 of the topic. Equal values at one time are duplicates only if they share it, or are relayed."""
     flags: NDArray[np.uint8]
     values: NDArray[np.float64]
     """Shape (readings, `FilterSpec.width`), by the sensor's `columns`. Finite, or NaN for no value."""

@@ -16,7 +16,6 @@ from kalmq.engine.memory.records import Device, Entry, Profile
 from kalmq.engine.memory.shape import Records, lay_out
 from kalmq.engine.settings import filter_of
 from kalmq.engine.timeline.statistics import SUMS
-from kalmq.estimators.groups import Belief
 from kalmq.estimators.learning.groups import Learner
 from kalmq.estimators.learning.likelihood import FIRST_DOUBT
 from kalmq.estimators.learning.setup import learner_of
@@ -53,6 +52,7 @@ class Core:
         }
         self.sizes |= {"pairs": learner.count * (learner.count + 1) // 2, "noises": learner.noises}
         self.sizes |= {"slopes": int(learner.held["starts"][-1])}
+        self.sizes |= {"budget": space.sources * (n + 1)}
         self.shape, self.new_entry, self.new_device = lay_out(self.sizes, self.algorithm.state)
         self.new_entry["doubt"] = FIRST_DOUBT * np.eye(learner.count)[np.tril_indices(learner.count)]
         self.new_entry["u"][:, learner.first + learner.noises :] = 1.0
@@ -68,7 +68,7 @@ class Core:
 
         span, search = Span(space.sizes), Search(space.sizes, random=Random())
         step = Step(space.sizes, reading=space.reading, update=space.update, span=span, search=search)
-        back = Backward(later=Belief(space.sizes, n=n), before=Belief(space.sizes, n=n))
+        back = Backward(later=space.new_belief(), before=space.new_belief())
         address = address_of(commands.run, "Compiling the filter's kernels. This happens once.")
         self._run = for_python(
             address, self.filter, self.fleet, self._state(space, learner), step, back, self.request
@@ -79,9 +79,10 @@ class Core:
         start, whole = pointer(record["carry"]), record.view(float)
         space.model.attach(u=record["u"][0])
         space.belief.attach(x=record["x"][0], own=whole[len(whole) - self.shape.own_size :])
+        space.belief.attach(budget=record["budget"][0])
         parts = {name: record[name][0] for name in ("tracks", "rejected", "last_values", "habits")}
         learner.attach(**{name: record[name][0] for name in ("doubt", "guesses", "slopes")})
-        parts["shown"] = Belief(space.sizes, n=space.size, periods=space.belief.held["periods"])
+        parts["shown"] = space.new_belief()
         parts |= {"carry": start, "checkpoint": (start, self.shape.checkpoint_size)}
         return State(shape=self.shape, model=space.model, belief=space.belief, **parts)
 

@@ -1,6 +1,8 @@
 """From a filter's configuration to the `Filter` that kernels read."""
 
 import math
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
@@ -26,6 +28,8 @@ def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
     spec, config, structure = space.spec, space.spec.config, space.structure
     periodic = sum(bool(period) << index for index, period in enumerate(spec.equations.dynamics.periods))
     affordable = max(_HISTORY_BYTES // (8 * shape.entry_size), 32)
+    priors = zip(spec.equations.dynamics.initial, spec.equations.dynamics.initial_std, strict=True)
+    declared = sum(all(pair) << index for index, pair in enumerate(priors))
     return Filter(
         model=space.model,
         shape=shape,
@@ -40,6 +44,10 @@ def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
         visible=len(spec.states),
         measured=structure.measured,
         place=structure.place,
+        place_rates=space.rates_of(structure.place, driven=True) & ~structure.static,
+        tied_to_place=structure.coupled_with(structure.place),
+        declared=declared,
+        firm=declared & ~periodic & ~_quantities(space, declared),
         angles=periodic & ~structure.place,
         step=max(nanoseconds(config.model.step), 1) if config.model.step else 0,
         lateness=nanoseconds(config.lateness) + _ROUNDING_NS,
@@ -51,6 +59,13 @@ def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
         with_covariance=config.publish.covariance,
         with_details=config.publish.innovations,
     )
+
+
+def _quantities(space: Workspace, declared: int) -> int:
+    """The states that readings are about, and their rates, as opposed to the terms of a calibration."""
+    fields = [field for sensor in space.sensors for field in sensor.held["fields"][: sensor.measuring]]
+    states = reduce(or_, (field.direct & ~declared or field.direct for field in fields), 0)
+    return states | space.rates_of(states, driven=True) & ~space.structure.static
 
 
 def _rules(space: Workspace) -> list[Rule]:
@@ -74,6 +89,12 @@ def _rules(space: Workspace) -> list[Rule]:
             for other, own in others:
                 rule.still &= ~other.direct if own.config.reports != "on_change" else -1
             rule.rates = space.rates_of(rule.still)
+        named_in_payload = any(not key.startswith("{") for key in sensor.config.device.field)
+        rule.relayed = named_in_payload or space.sensors[index].direct & space.structure.place != 0
+        rule.speed, rule.standstill = -1, -1.0
+        if standstill := sensor.config.standstill:
+            rule.speed = [column.name for column in sensor.columns].index(standstill.value)
+            rule.standstill = standstill.below
         if adapt := sensor.config.adapt:
             rule.attach(adapt_rate=1 / adapt.window, least_scale=adapt.min**2, most_scale=adapt.max**2)
         rules.append(rule)

@@ -12,6 +12,7 @@ from kalmq.engine.memory.checkpoints import bind, brief, elapsed, grid_time, kee
 from kalmq.engine.memory.groups import Filter, State, Step
 from kalmq.engine.memory.records import STARTED, Entry
 from kalmq.engine.silence import any_resting, rest
+from kalmq.engine.standstill import HELD, stay_put
 from kalmq.engine.startup.spans import first_doubted
 from kalmq.engine.startup.window import age_window, note_progress, restart, startable, take_into_window
 from kalmq.engine.tracks import OUTAGE, fields_to_use, note_reading
@@ -20,7 +21,7 @@ from kalmq.estimators.kalman import forget
 from kalmq.estimators.learning.learner import ALONE, MAY_JUMP, MAY_TEACH, WIDENED, guess_std, learn
 from kalmq.estimators.learning.slopes import forget_slopes, has_diverged, predict_slopes, update_slopes
 from kalmq.estimators.observation import NO_NOISE, USABLE, measures, observe, set_inputs
-from kalmq.kernels.algebra import dot, fill, has, is_sound
+from kalmq.kernels.algebra import copy, dot, fill, has, is_sound
 from kalmq.kernels.native import kernel, row, small_kernel
 from kalmq.kernels.randomness import mix
 
@@ -171,6 +172,8 @@ def _measure(f: Filter, state: State, step: Step, entry: Entry) -> int:
         status = observe(reading, state.belief.x)
         if status == USABLE and f.learner.count:
             status = _learn(f, state, step, entry)
+        if status == USABLE and direct & f.place:
+            status = stay_put(f, state, step, entry)
         if status == USABLE:
             if f.model.forgetting < 1.0:
                 forget(state.belief, reading, step.update.Ph)
@@ -184,6 +187,8 @@ def _measure(f: Filter, state: State, step: Step, entry: Entry) -> int:
             if passes(f, state, step, entry):
                 if f.learner.count:
                     update_slopes(f.learner, state.belief, reading, entry.sensor)
+                if state.tracks[entry.sensor].resting == HELD:
+                    copy(state.belief.x, step.update.x, f.model.n)
                 take_in(f.estimator, state.belief, reading, step.update)
             return USABLE
         carry.blank |= first_doubted(f, state.device.profile, entry.sensor, direct)

@@ -32,6 +32,9 @@ class Field(Structure):
     std_min: float
     std_max: float
     student_t: float
+    first_source: int
+    sources: int
+    """With the last, its rows in the error budget."""
 
 
 class Sensor(Structure):
@@ -45,6 +48,11 @@ class Sensor(Structure):
     curved: int
     noise_varies: int
     """The states that its noise depends on."""
+    common_source: int
+    latency_source: int
+    """Rows in the error budget, or -1."""
+    latency_std: float
+    """In seconds, or steps of a discrete model."""
 
 
 class Model(Structure):
@@ -87,6 +95,9 @@ class Belief(Structure):
     """`own` is in force."""
     vague: int
     """Some states are mere guesses, with a huge variance."""
+    sources: int
+    budget: Floats
+    """See `kalmq.estimators.budget`."""
     random: Random
     """Seeded by the reading, for an estimator that has its own state."""
 
@@ -125,11 +136,15 @@ class Update(Structure):
     x: Floats = sized("n")
     P: Floats = sized("n n")
     D: Floats = sized("n n")
+    gains: Floats = sized("m n")
+    """Of the decorrelated fields, each after those before it."""
     # Scratch.
+    sources: Ints = sized("m")
+    sizes: Floats = sized("m")
+    rates: Floats = sized("flow")
     shift: Floats = sized("n")
     Ph: Floats = sized("n")
     Dh: Floats = sized("n")
-    K: Floats = sized("n")
 
 
 class Motion(Structure):
@@ -145,6 +160,8 @@ class Motion(Structure):
     dynamics: Floats = sized("flow")
     term: Floats = sized("n n")
     product: Floats = sized("n n")
+    spare_x: Floats = sized("n")
+    spare_P: Floats = sized("n n")
     shift: Floats = sized("n")
     next_shift: Floats = sized("n")
     flow: Floats = sized("flow")

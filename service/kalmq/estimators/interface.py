@@ -17,10 +17,12 @@ One that has `start` is left out until then. Start-up and recovery always use th
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from kalmq.estimators.budget import carry_budget, charge_budget
 from kalmq.estimators.groups import Belief, Motion, Reading, Update
 from kalmq.estimators.kalman import accept, correct
 from kalmq.estimators.motion.prediction import FULL_EFFORT, predict
-from kalmq.kernels.algebra import dot
+from kalmq.estimators.observation import USABLE
+from kalmq.kernels.algebra import copy, dot
 from kalmq.kernels.cache import address_of
 from kalmq.kernels.native import Structure, invoke, kernel, row, small_kernel
 
@@ -75,29 +77,49 @@ def _summarise(e: Estimator, belief: Belief) -> None:
         invoke(e.summarise, e.own, belief)
 
 
+@kernel
+def _carry_budget(e: Estimator, belief: Belief, elapsed: float) -> None:
+    """Along the tangent, for an estimator that has no transition matrix of its own."""
+    motion = e.motion
+    copy(belief.x, motion.spare_x, belief.n)
+    copy(belief.P, motion.spare_P, belief.n * belief.n)
+    predict(motion, motion.spare_x, motion.spare_P, elapsed, True, FULL_EFFORT)
+    carry_budget(belief, motion.F, motion.spare_x)
+
+
+@small_kernel
+def _predict(e: Estimator, operation: int, belief: Belief, elapsed: float, track: bool) -> bool:
+    """False if the Kalman filter did it."""
+    replaced, motion = _replaces(e, operation, belief), e.motion
+    if replaced and belief.sources:
+        _carry_budget(e, belief, elapsed)
+    if replaced and invoke(operation, e.own, belief, elapsed) != PASS:
+        return True
+    carries = belief.sources != 0 and not replaced
+    predict(motion, belief.x, belief.P, elapsed, track or carries, FULL_EFFORT)
+    if carries:
+        carry_budget(belief, motion.F, motion.spare_x)
+    return False
+
+
 @small_kernel
 def advance(e: Estimator, belief: Belief, elapsed: float) -> None:
-    if _replaces(e, e.predict, belief) and invoke(e.predict, e.own, belief, elapsed) != PASS:
+    if _predict(e, e.predict, belief, elapsed, False):
         _summarise(e, belief)
-    else:
-        predict(e.motion, belief.x, belief.P, elapsed, False, FULL_EFFORT)
 
 
 @small_kernel
 def forecast(e: Estimator, belief: Belief, elapsed: float) -> None:
-    if not _replaces(e, e.forecast, belief) or invoke(e.forecast, e.own, belief, elapsed) == PASS:
-        predict(e.motion, belief.x, belief.P, elapsed, False, FULL_EFFORT)
+    _predict(e, e.forecast, belief, elapsed, False)
 
 
 @kernel
 def smooth(e: Estimator, belief: Belief, before: Belief, elapsed: float) -> None:
     """`before` is a copy of the belief."""
     n, motion = belief.n, e.motion
-    if not _replaces(e, e.smooth, belief) or invoke(e.smooth, e.own, belief, elapsed) == PASS:
-        predict(motion, belief.x, belief.P, elapsed, True, FULL_EFFORT)
-        for i in range(n):
-            for j in range(n):
-                motion.cross[i * n + j] = dot(row(before.P, i, n), row(motion.F, j, n), n)
+    for i in range(0 if _predict(e, e.smooth, belief, elapsed, True) else n):
+        for j in range(n):
+            motion.cross[i * n + j] = dot(row(before.P, i, n), row(motion.F, j, n), n)
 
 
 @small_kernel
@@ -108,6 +130,9 @@ def score(e: Estimator, belief: Belief, reading: Reading, update: Update) -> int
 
 @small_kernel
 def take_in(e: Estimator, belief: Belief, reading: Reading, update: Update) -> None:
+    # An estimator with a state of its own has no gain, so the Kalman filter's stands in.
+    if belief.sources and (not belief.started or correct(belief, reading, update) == USABLE):
+        charge_budget(belief, reading, update)
     if _replaces(e, e.update, belief) and invoke(e.update, e.own, belief, reading, update) != PASS:
         _summarise(e, belief)
     else:

@@ -46,9 +46,9 @@ def _decorrelate(reading: Reading, n: int) -> None:
 
 
 @kernel
-def _absorb(belief: Belief, update: Update, h: Floats, S: float) -> bool:
+def _absorb(belief: Belief, update: Update, h: Floats, S: float, K: Floats) -> bool:
     """If the field sees something unknown, put its gain in K and take that direction out of D."""
-    n, D, Dh, K, terms = belief.n, update.D, update.Dh, update.K, 0.0
+    n, D, Dh, terms = belief.n, update.D, update.Dh, 0.0
     for i in range(n):
         Dh[i] = dot(row(D, i, n), h, n)
         terms += h[i] * h[i] * D[i * n + i]
@@ -84,7 +84,7 @@ def correct(belief: Belief, reading: Reading, update: Update) -> int:
 
 @small_kernel
 def _correct(belief: Belief, reading: Reading, update: Update, n: int) -> int:
-    m, P, shift, Ph, K = reading.m, update.P, update.shift, update.Ph, update.K
+    m, P, shift, Ph = reading.m, update.P, update.shift, update.Ph
     copy(belief.P, P, n * n)
     if belief.unknown:
         copy(belief.D, update.D, n * n)
@@ -94,14 +94,14 @@ def _correct(belief: Belief, reading: Reading, update: Update, n: int) -> int:
         _decorrelate(reading, n)
     nis, update.absorbed, update.surprise = 0.0, 0, 0.0
     for field in range(m):
-        h, R = row(reading.H, field, n), reading.R[field * m + field]
+        h, R, K = row(reading.H, field, n), reading.R[field * m + field], row(update.gains, field, n)
         if not R > 0.0:
             return NO_NOISE
         for i in range(n):
             Ph[i] = dot(row(P, i, n), h, n)
         S = max(dot(h, Ph, n), 0.0) + R
         r = reading.r[field] - dot(h, shift, n)
-        if update.absorbed < belief.unknown and _absorb(belief, update, h, S):
+        if update.absorbed < belief.unknown and _absorb(belief, update, h, S, K):
             update.absorbed += 1
         else:
             for i in range(n):

@@ -1,5 +1,6 @@
 """One backward step of the Rauch–Tung–Striebel smoother."""
 
+from kalmq.estimators.budget import shift_of
 from kalmq.estimators.groups import Belief
 from kalmq.estimators.interface import Estimator, smooth
 from kalmq.kernels.algebra import add_scaled, cholesky, copy, dot, solve, transform, wrap, wrap_all
@@ -16,6 +17,7 @@ class Backward(Structure):
 def assign(source: Belief, target: Belief) -> None:
     copy(source.x, target.x, source.n)
     copy(source.P, target.P, source.n * source.n)
+    copy(source.budget, target.budget, source.sources * (source.n + 1))
 
 
 @kernel
@@ -23,6 +25,7 @@ def smooth_back(e: Estimator, belief: Belief, back: Backward, elapsed: float, fo
     """Turn the filtered belief at one reading into the smoothed one, which spoils `back`.
 
     G = C P⁻⁻¹,  xs = x + G (xs − x⁻),  Ps = P + G (Ps − P⁻) Gᵀ,  with C the cross covariance.
+    The error budget's shifts go as x does.
     """
     later, before = back.later, back.before
     n, x, P, G, L, miss = belief.n, belief.x, belief.P, e.motion.cross, before.D, later.x
@@ -36,6 +39,11 @@ def smooth_back(e: Estimator, belief: Belief, back: Backward, elapsed: float, fo
     for i in range(n):
         x[i] = before.x[i] + dot(row(G, i, n), miss, n)
     wrap_all(x, belief.periods, n)
+    for source in range(belief.sources):
+        shift, ahead = shift_of(belief, source), shift_of(later, source)
+        add_scaled(ahead, -1.0, shift, n)
+        for i in range(n):
+            shift[i] = shift_of(before, source)[i] + dot(row(G, i, n), ahead, n)
     add_scaled(later.P, -1.0, P, n * n)
     transform(G, later.P, L, n)
     for i in range(n * n):

@@ -12,8 +12,11 @@ from kalmq.estimators.interface import PASS, Algorithm
 from kalmq.estimators.motion.prediction import FULL_EFFORT, predict
 from kalmq.estimators.observation import USABLE, field_of, miss_at
 from kalmq.estimators.workspace import Workspace
-from kalmq.kernels.algebra import add_scaled, cholesky, copy, fill, solve_upper, wrap, wrap_all
+from kalmq.kernels.algebra import add_scaled, cholesky, copy, dot, fill, has, solve_upper, wrap, wrap_all
 from kalmq.kernels.native import Floats, Structure, kernel, row, sized
+
+_LOST = 0.2
+"""Of a turn."""
 
 
 class Points(Structure):
@@ -22,6 +25,9 @@ class Points(Structure):
     """γ = α √(n + κ). Each outer point weighs 1 / (2 γ²)."""
     excess: float
     """β − α²."""
+    steering: int
+    """The angles that other states' motion depends on."""
+    turned: Floats = sized("3 n")
     L: Floats = sized("n n")
     noise: Floats = sized("n n")
     point: Floats = sized("n")
@@ -33,6 +39,9 @@ def unscented(space: Workspace) -> Algorithm:
     given, n = space.spec.config.sigma_points, space.size
     spread, excess = given.alpha * math.sqrt(n + given.kappa), given.beta - given.alpha**2
     points = Points({"n": n, "most": max(n, space.fields)}, motion=space.motion, spread=spread, excess=excess)
+    periods, structure = space.spec.equations.dynamics.periods, space.structure
+    steering = {driver for state, driver in structure.links if state != driver and periods[driver]}
+    points.steering = sum(1 << index for index in steering) & ~structure.place
     return Algorithm(points, {"predict": _predict, "forecast": _predict, "smooth": _predict, "score": _score})
 
 
@@ -58,11 +67,49 @@ def _moments(s: Points, size: int, covariance: Floats) -> None:
 
 
 @kernel
+def _predict_lost(s: Points, belief: Belief, elapsed: float, angle: int) -> None:
+    """For an angle so uncertain that its points would go round the circle and mean nothing.
+
+    Four quarter turns give the mean and spread of what follows from its sine and cosine. The angle is wrong
+    in the same way from step to step, so standard deviations add up, not variances.
+    """
+    n, motion, x, P, period = belief.n, s.motion, belief.x, belief.P, belief.periods[angle]
+    excess = math.sqrt(max(P[angle * n + angle] * 12.0 / period**2, 1.0))
+    for i in range(n):
+        P[angle * n + i] /= excess
+        P[i * n + angle] /= excess
+    kept = math.exp(-0.5 * P[angle * n + angle] * (math.tau / period) ** 2)
+    for turn in range(3):
+        point = row(s.turned, turn, n)
+        copy(x, point, n)
+        point[angle] += (turn + 1) * period / 4
+        fill(s.noise, 0.0, n * n)
+        predict(motion, point, s.noise, elapsed, False, FULL_EFFORT)
+    copy(P, s.L, n * n)
+    predict(motion, x, P, elapsed, True, FULL_EFFORT)
+    for i in range(n):
+        mean = square = 0.0
+        for turn in range(0 if i == angle else 3):
+            offset = wrap(s.turned[turn * n + i] - x[i], belief.periods[i])
+            mean, square = mean + offset / 4, square + offset**2 / 4
+        before, spread = math.sqrt(s.L[i * n + i]), (1.0 - kept**2) * math.sqrt(max(square - mean**2, 0.0))
+        x[i] += (1.0 - kept) * mean
+        P[i * n + i] = max(P[i * n + i], (before + spread) ** 2) if spread else P[i * n + i]
+        for j in range(n):
+            motion.cross[i * n + j] = dot(row(s.L, i, n), row(motion.F, j, n), n)
+    wrap_all(x, belief.periods, n)
+
+
+@kernel
 def _predict(s: Points, belief: Belief, elapsed: float) -> int:
     """Carry each point along the model, and add the noise gathered along the central one."""
     n, motion, L, centre = belief.n, s.motion, s.L, s.point
     if motion.model.linear or belief.vague:
         return PASS
+    for i in range(n):
+        if has(s.steering, i) and belief.P[i * n + i] > (_LOST * belief.periods[i]) ** 2:
+            _predict_lost(s, belief, elapsed, i)
+            return USABLE
     cholesky(belief.P, L, n)
     copy(belief.x, centre, n)
     fill(belief.P, 0.0, n * n)

@@ -14,9 +14,13 @@ from kalmq.kernels.randomness import Random
 from kalmq.models.compiled import compile_model
 from kalmq.models.dynamics import period_of
 from kalmq.models.equations import FieldEquations, SensorEquations
+from kalmq.models.expressions import ZERO
 from kalmq.models.scope import is_affine, mask_of
 from kalmq.models.spec import FilterSpec
 from kalmq.models.structure import Structure, members
+
+_MOST_ANCHORS = 16
+"""Of one field, that the error budget tells apart at a time."""
 
 
 class Workspace:
@@ -26,15 +30,23 @@ class Workspace:
         self.size = n = spec.equations.size
         self.fields = m = max(1, *(len(sensor.measured) for sensor in spec.sensors))
         """The most that one sensor measures."""
-        settings = max(len(sensor.setting) for sensor in spec.equations.sensors)
+        settings = 2 * m + max(len(sensor.setting) for sensor in spec.equations.sensors)
         evaluated = max(m * (3 + n + m), len(spec.outputs) * (1 + n), settings)
         self.sizes = sizes = {"n": n, "m": m, "flow": n + 2 * n * n, "evaluated": evaluated}
+        self.sources = 0
+        """Of the error budget."""
         self.sensors = [self._describe_sensor(*entry) for entry in enumerate(spec.equations.sensors)]
         self.model = self._describe_model()
         self.motion = Motion(sizes, model=self.model, n=n)
-        self.belief = Belief(sizes, n=n, periods=self.model.held["periods"], random=Random())
+        self.belief = self.new_belief()
         self.reading, self.update = Reading(sizes, model=self.model), Update(sizes)
         self._function = for_python(self.model.function)
+
+    def new_belief(self) -> Belief:
+        budget, periods = np.zeros(self.sources * (self.size + 1)), self.model.held["periods"]
+        return Belief(
+            self.sizes, n=self.size, periods=periods, sources=self.sources, budget=budget, random=Random()
+        )
 
     def constants(self, device: str | None) -> NDArray[np.float64]:
         equations = self.spec.equations
@@ -56,14 +68,17 @@ class Workspace:
         n, out = self.size, self.evaluate(groups.DYNAMICS, x, u, (), constants)
         return out[:n], *out[n : n + 2 * n * n].reshape(2, n, n)
 
-    def rates_of(self, states: int) -> int:
-        """The states that must be zero for these to stand still: a speed, but not a heading."""
+    def rates_of(self, states: int, *, driven: bool = False) -> int:
+        """The states that must be zero for these to stand still: a speed, but not a heading.
+
+        The inputs are 0, or if `driven` 1.
+        """
         x, constants = np.random.default_rng(0).uniform(1, 2, self.size), self.constants(None)
-        moved, rates = list(members(states)), 0
+        moved, rates, inputs = list(members(states)), 0, np.full(len(self.spec.inputs), driven, float)
 
         def motion(zeroed: int) -> NDArray[np.float64]:
             point = np.where([zeroed >> i & 1 for i in range(self.size)], 0.0, x)
-            return np.asarray(self.linearise(point, (), constants)[0] - self.model.discrete * point)
+            return np.asarray(self.linearise(point, inputs, constants)[0] - self.model.discrete * point)
 
         # Level by level: what moves the states, then what moves their rates.
         while drivers := self.structure.upstream(states) & ~states & ~rates:
@@ -97,8 +112,15 @@ class Workspace:
 
     def _describe_sensor(self, index: int, equations: SensorEquations) -> Sensor:
         fields = equations.measuring + equations.setting
-        table = [self._describe_field(field, fields) for field in fields]
+        config = self.spec.sensors[index].config
+        anchors = min(len(config.table.rows), _MOST_ANCHORS) if config.table else _MOST_ANCHORS // 2
+        table = [self._describe_field(field, fields, anchors) for field in fields]
+        common = any(field.systematic[1] != ZERO for field in fields)
+        latency = config.latency_std / (self.spec.config.model.step or 1.0) if equations.measuring else 0.0
         return Sensor(
+            common_source=self._new_sources(common),
+            latency_source=self._new_sources(latency > 0),
+            latency_std=latency,
             part=groups.FIRST_SENSOR + 2 * index,
             measuring=len(equations.measuring),
             count=len(fields),
@@ -109,10 +131,19 @@ class Workspace:
             curved=any(field.curved for field in table),
         )
 
-    def _describe_field(self, field: FieldEquations, fields: tuple[FieldEquations, ...]) -> Field:
+    def _new_sources(self, count: int) -> int:
+        self.sources += count
+        return self.sources - count if count else -1
+
+    def _describe_field(self, field: FieldEquations, fields: tuple[FieldEquations, ...], anchors: int) -> Field:
         config, direct = field.config, mask_of("x", field.measures)
         together = [other is field or (config.group or False) == other.config.group for other in fields]
+        sources = (field.systematic[0] != ZERO) * (anchors if field.needs else 1)
+        # A fix that owns up to being poor must not pass for an ordinary one.
+        keeps_wide = config.std_default and direct & self.structure.place
         return Field(
+            first_source=self._new_sources(sources),
+            sources=sources,
             own=field.own,
             needs=field.needs,
             group=sum(member << index for index, member in enumerate(together)),
@@ -124,6 +155,6 @@ class Workspace:
             period=period_of(config),
             std_default=config.std_default or math.nan,
             std_min=config.std_min or 0.0,
-            std_max=config.std_max or 1e100,
+            std_max=config.std_max if config.std_max and not keeps_wide else 1e100,
             student_t=config.student_t or 0.0,
         )

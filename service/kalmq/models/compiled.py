@@ -27,7 +27,7 @@ def _form(equations: Equations) -> str:
     """All that the generated code depends on."""
     sensors = [
         (
-            [(field.value, field.measures, field.std) for field in sensor.measuring],
+            [(field.value, field.measures, field.std, field.systematic) for field in sensor.measuring],
             [field.value for field in sensor.setting],
             sensor.covariance,
         )

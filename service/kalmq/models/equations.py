@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from kalmq.config.sensor import FieldConfig
-from kalmq.models.expressions import Node
+from kalmq.models.expressions import ZERO, Node
 from kalmq.models.scope import Constant, Learnt
 
 MAX_BITS = 60
@@ -26,6 +26,8 @@ class FieldEquations:
     """The columns that `measures` reads."""
     input: int
     """The index of the input that it sets, or -1."""
+    systematic: tuple[Node, ...] = (ZERO, ZERO)
+    """Its own, and the common one."""
 
 
 @dataclass(frozen=True)

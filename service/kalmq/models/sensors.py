@@ -12,7 +12,8 @@ from kalmq.models.expressions import ZERO, ExpressionError, Node, apply, named
 from kalmq.models.scope import Learnt, Scope, is_constant, mask_of, total
 from kalmq.models.spec import Column, SensorSpec
 
-_NOISE_KEYS = ("std", "density", "std_default", "std_min", "std_max", "student_t")
+_BUDGET_KEYS = ("systematic", "common_systematic")
+_NOISE_KEYS = ("std", "density", *_BUDGET_KEYS, "std_default", "std_min", "std_max", "student_t")
 
 
 class SensorBinder:
@@ -42,6 +43,10 @@ class SensorBinder:
             raise self.scope.error(
                 (*self.at, "values", key), f"nothing reads msg.{key}. {suggest(key, read)}"
             )
+        names, standstill = [column.name for column in self.columns], self.sensor.standstill
+        if standstill and standstill.value not in names:
+            message = f'the sensor reads no "{standstill.value}". {suggest(standstill.value, names)}'
+            raise self.scope.error((*self.at, "standstill", "value"), message)
         measured = tuple(field.key for field in measuring)
         return SensorSpec(self.name, self.sensor, tuple(self.columns), measured), equations
 
@@ -101,7 +106,11 @@ class SensorBinder:
             raise scope.error(
                 (*at, kind), f'{key} needs a "std" above 0: the typical error of one reading, in its unit.'
             )
-        return FieldEquations(key, field, value, measures, std, own, mask_of("v", measures), -1)
+        systematic = tuple(
+            spread(scope, scope.bind(getattr(field, name) or 0.0, (*at, name), name, in_message), (*at, name))
+            for name in _BUDGET_KEYS
+        )
+        return FieldEquations(key, field, value, measures, std, own, mask_of("v", measures), -1, systematic)
 
     def _check_keys(self, key: str, field: FieldConfig, at: Location) -> None:
         error = self.scope.error

@@ -6,7 +6,7 @@ With n states, and matrices by rows, `out` receives:
     part 0        f[n], ∂f/∂x[n, n], Q[n, n]; entries that are always zero are not written
     part 1        the k outputs g[k], ∂g/∂x[k, n]
     part 2 + 2s   for the m measuring fields of sensor s: z[m], h[m], std[m], ∂h/∂x[m, n], covariance[m, m]
-    part 3 + 2s   the values of its fields that set inputs
+    part 3 + 2s   the values of its fields that set inputs, then systematic[m, 2]
 """
 
 from collections.abc import Iterable, Mapping
@@ -106,5 +106,6 @@ def generate(equations: Equations) -> str:
             + jacobian(expected)
             + plain(entry for row in sensor.covariance or () for entry in row)
         )
-        parts.append(plain(field.value for field in sensor.setting))
+        sizes = plain(size for field in sensor.measuring for size in field.systematic)
+        parts.append(plain(field.value for field in sensor.setting) + sizes)
     return _HEAD + "\n".join(line for part in enumerate(parts) for line in _part(*part)) + "\n    return 0\n"

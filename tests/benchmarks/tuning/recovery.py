@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 
 from kalmq.cli.main import app
 from kalmq.engine.batch import Readings
-from kalmq.tools.tune.fit import Tuner
+from kalmq.tools.tune.tuner import Tuner
 from tests.benchmarks.accuracy import recordings
 from tests.benchmarks.accuracy.scoring import CONFIGS, LEAST_COVERAGE, errors, rmse
 from tests.benchmarks.tuning.fleets import Fleet

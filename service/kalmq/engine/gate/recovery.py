@@ -13,12 +13,16 @@ from kalmq.engine.memory.groups import Filter, State, Step
 from kalmq.engine.memory.records import HANDED_OVER, IN_RUN, NO_ENTRY, UPSET, Entry
 from kalmq.engine.startup.search import refilter
 from kalmq.engine.startup.spans import survey
+from kalmq.estimators.groups import Belief
+from kalmq.estimators.observation import USABLE, field_of, miss_at, observe
 from kalmq.kernels.algebra import add_scaled, has, is_sound, wrap
 from kalmq.kernels.native import kernel
 
 SPARE = 5
 """Rejected readings beyond `confirm`. All but one must agree, and a failed attempt drops two."""
 _MOST_WORSENING = 6.0
+_OFF_TANGENT = 1e4
+"""In variances of the reading."""
 _SEARCH_COST = 400
 MOST_COST = 3 * _SEARCH_COST
 """Past this, attempts are few and hasty, or a mistuned nonlinear filter would do little but search."""
@@ -48,6 +52,8 @@ def try_recovery(f: Filter, state: State, step: Step, entry: Entry) -> None:
 def find_agreement(f: Filter, state: State, step: Step, readings: int, checks: int) -> bool:
     """Doubt ever more: the measured states, then somewhat all that drives them, then that wholly.
 
+    Biases and scales only ever go back to their priors.
+
     So many rejected readings must agree, and so many of them be more than is needed to fit.
     """
     belief, span = state.belief, step.span
@@ -60,11 +66,31 @@ def find_agreement(f: Filter, state: State, step: Step, readings: int, checks: i
         enough |= stuck and span.passed >= (readings + 1) // 2 and span.worsening <= _MOST_WORSENING
         settled = stuck or level < 2 or not belief.unknown
         found = enough and settled and span.checked >= checks and is_sound(belief.x, belief.P, belief.n)
+        found = found and (not span.searched or _is_on_tangent(belief, step))
         if found:
             break
     if span.searched and not hasty:
         state.carry.search_cost += _SEARCH_COST
     return found
+
+
+@kernel
+def _is_on_tangent(belief: Belief, step: Step) -> bool:
+    """Whether the last reading, where the result lies, is anywhere near what the search's path made of it.
+
+    Readings that barely tell a direction, such as ranges to one anchor, can send the result far along it.
+    """
+    n, reading, point, misses = belief.n, step.reading, step.span.point, step.search.misses
+    if observe(reading, point) != USABLE:
+        return True
+    miss_at(reading, belief.x, misses)
+    for i in range(reading.m):
+        gap = misses[i] - reading.r[i]
+        for j in range(n):
+            gap += reading.H[i * n + j] * wrap(belief.x[j] - point[j], belief.periods[j])
+        if not wrap(gap, field_of(reading, i).period) ** 2 <= _OFF_TANGENT * reading.R[i * reading.m + i]:
+            return False
+    return True
 
 
 @kernel

@@ -25,15 +25,21 @@ def variance_at(shape: Shape, entry: Entry, index: int) -> float:
 
 
 @small_kernel
+def covariance_at(shape: Shape, entry: Entry, i: int, j: int) -> float:
+    return shape.P[entry][max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]
+
+
+@small_kernel
 def select(state: State, device: Device) -> None:
     state.device, state.model.constants = device, device.profile.constants
 
 
 @kernel
 def load_estimate(state: State, entry: Entry) -> None:
-    """x and P alone, from an entry's checkpoint or with none from the prior."""
+    """x, P and the error budget alone, from an entry's checkpoint or with none from the prior."""
     entry, n, P = entry or state.device.profile.prior, state.belief.n, state.belief.P
     copy(state.shape.x[entry], state.belief.x, n)
+    copy(state.shape.budget[entry], state.belief.budget, state.belief.sources * (n + 1))
     for i in range(n):
         packed = part(state.shape.P[entry], i * (i + 1) // 2, i + 1)
         for j in range(i + 1):

@@ -28,6 +28,11 @@ class Rule(Structure):
     still: int
     """The states that its silence holds still."""
     rates: int
+    relayed: int
+    """Equal readings at one time are the same reading, whatever their topics."""
+    speed: int
+    """The column that says whether it stands, or -1."""
+    standstill: float
     adapt_rate: float
     least_scale: float
     most_scale: float
@@ -51,6 +56,13 @@ class Filter(Structure):
     measured: int
     place: int
     latitude: int
+    place_rates: int
+    tied_to_place: int
+    """The states whose errors can be correlated with the place's."""
+    declared: int
+    """The states with an `initial` and an `initial_std`."""
+    firm: int
+    """Those of them that no recovery may take for unknown: biases and scales, but no speeds or angles."""
     angles: int
     step: int
     lateness: int

@@ -95,8 +95,10 @@ class Track(Structure):
     """Its last reading was."""
     following: Tiny
     """The estimate moved to its last reading alone, for a change that may go on."""
-    faulty: Small
+    faulty: Tiny
     """It was rejected while another sensor confirmed the estimate."""
+    resting: Tiny
+    """See `kalmq.engine.standstill`."""
 
 
 class Profile(Structure):

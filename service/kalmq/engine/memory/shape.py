@@ -29,6 +29,7 @@ class Shape(Structure):
     guesses: Part[Entry, float] = sized("noises")
     slopes: Part[Entry, float] = sized("slopes")
     """These four are the learner's, and empty if nothing is `auto`."""
+    budget: Part[Entry, float] = sized("budget")
     u: Part[Entry, float] = sized("inputs")
     x: Part[Entry, float] = sized("size")
     P: Part[Entry, float] = sized("triangle")

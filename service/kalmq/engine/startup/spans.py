@@ -9,6 +9,7 @@ from kalmq.engine.batch import Outcome
 from kalmq.engine.memory.checkpoints import bind, elapsed_before, load_estimate, load_inputs, variance_at
 from kalmq.engine.memory.groups import Filter, Span, State, Step
 from kalmq.engine.memory.records import FROM_PRIOR, IN_RUN, NO_ENTRY, OUTLYING, Entry, Profile
+from kalmq.estimators.budget import carry_budget, charge_budget
 from kalmq.estimators.groups import Belief
 from kalmq.estimators.kalman import accept, correct_about, forget
 from kalmq.estimators.motion.prediction import FULL_EFFORT, predict
@@ -49,26 +50,32 @@ def survey(f: Filter, profile: Profile, span: Span, last: Entry, entries: int, o
 @kernel
 def first_doubted(f: Filter, profile: Profile, sensor: int, direct: int) -> int:
     """Of the states in a field, those to doubt first: the quantity itself rather than the sensor's bias."""
-    return direct & profile.blank or direct & f.rules[sensor].shared or direct
+    return direct & profile.blank or direct & f.rules[sensor].shared or direct & ~f.declared or direct
 
 
 @kernel
 def begin(f: Filter, state: State, span: Span) -> None:
     """x, P and D at the span's first reading, before it is used."""
-    belief, n, first = state.belief, f.model.n, span.first
+    belief, n, first, prior = state.belief, f.model.n, span.first, state.device.profile.prior
     if first.flags & FROM_PRIOR or not first.earlier:
         load_estimate(state, NO_ENTRY)
     else:
         load_estimate(state, first.earlier)
         load_inputs(state, first.earlier)
-        predict(f.estimator.motion, belief.x, belief.P, elapsed_before(f, first), False, FULL_EFFORT)
+        predict(f.estimator.motion, belief.x, belief.P, elapsed_before(f, first), True, FULL_EFFORT)
+        carry_budget(belief, f.estimator.motion.F, span.offset)
     fill(belief.D, 0.0, n * n)
     for i in range(n):
-        if has(span.unknown, i):
+        if has((span.unknown | span.widened) & f.firm, i):
+            # What was learnt may be what went wrong, but what was declared still holds.
+            belief.x[i] = f.shape.x[prior][i]
+            isolate(belief.P, i, variance_at(f.shape, prior, i), n)
+        elif has(span.unknown, i):
             belief.D[i * n + i] = 1.0
             isolate(belief.P, i, 0.0, n)
         elif has(span.widened, i):
-            belief.P[i * n + i] += variance_at(f.shape, state.device.profile.prior, i)
+            belief.P[i * n + i] += variance_at(f.shape, prior, i)
+    span.unknown &= ~f.firm
     belief.unknown, belief.unit = count_bits(span.unknown), 0.0
 
 
@@ -103,6 +110,7 @@ def follow(f: Filter, state: State, step: Step) -> None:
         for i in range(n):
             belief.x[i] = span.point[i] + dot(row(F, i, n), span.offset, n)
         wrap_all(belief.x, belief.periods, n)
+        carry_budget(belief, F, span.offset)
         if belief.unknown:
             transform(F, belief.D, span.product, n)
         if weighed:
@@ -150,5 +158,7 @@ def _weigh(f: Filter, belief: Belief, step: Step, entry: Entry) -> None:
         span.contradicted = entry if span.rejected else span.contradicted
     if span.rejected:
         span.outliers += reading.m
-    else:
-        accept(belief, update)
+        return
+    if belief.sources:
+        charge_budget(belief, reading, update)
+    accept(belief, update)

@@ -27,7 +27,7 @@ _READING = "time key present source:i4 sensor:i2 flags:i2 values:f8[width] "
 _CHECKPOINT = """
 carry:carry tracks:track[sensors] rejected:f8[sensors,fields] last_values:f8[sensors,remembered]
 habits:habit[learners,fields] doubt:f8[pairs] guesses:f8[noises] slopes:f8[slopes]
-u:f8[inputs] x:f8[size] P:f8[triangle]
+budget:f8[budget] u:f8[inputs] x:f8[size] P:f8[triangle]
 """
 _GROUPS = {
     "clock": "offset spare newest streak first_stamp last_stamp first_received base",
@@ -35,7 +35,7 @@ _GROUPS = {
     "field": "value:f8 repeats:i4 subject:i4 count:i4 others:i4",
     "carry": """time at blank run_sensors:i4 search_cost:i4 flags:i2 window:i2 waited:i2 faults:i2
         run_length:i2 run_rejected:i2 run_total:i2 run_accepted:i2""",
-    "track": "last interval:f8 scale:f8 accepted:i2 following:i2 faulty:i4",
+    "track": "last interval:f8 scale:f8 accepted:i2 following:i2 faulty:i2 resting:i2",
     "habit": """last:f8 typical:f8 variance:f8 surprise:f8 lean:f8 largest:f8 lasted:i4 passed:i4
         readings:i2 changes:i2 repeats:i2 followed:i2""",
 }
@@ -81,6 +81,7 @@ def layout_of(spec: FilterSpec, sizes: Mapping[str, int], own: Mapping[str, list
         if (learnt := spec.equations.learnt)
         else {}
     )
+    model |= {"budget": sizes["budget"]} if sizes["budget"] else {}
     for sensor, described in zip(spec.sensors, sensors, strict=True):
         described |= {"reports": "on_change"} if sensor.config.reports == "on_change" else {}
     return dict(model, format=FORMAT, inputs=list(spec.inputs), own=own, sensors=sensors, tables=tables)

@@ -15,7 +15,7 @@ from kalmq.engine.stored.fields import TABLES, Layout, dtype_of
 Pair = tuple[Records, Records]
 
 _CHECK = 8
-_MEANING = ("states", "size", "step", "inputs", "own", "sensors", "learnt")
+_MEANING = ("states", "size", "step", "inputs", "own", "sensors", "learnt", "budget")
 
 
 class IncompatibleState(Exception):

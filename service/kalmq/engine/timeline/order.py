@@ -45,6 +45,7 @@ def _read(f: Filter, row: Row, given: Floats, entry: Entry) -> bool:
     if needs & ~columns:
         return _refuse(row, Outcome.INVALID.value, Event.MISSING_VALUE.value)
     entry.key, entry.present, entry.source, entry.sensor = mix(key), present, row.source, row.sensor
+    entry.source *= not f.rules[row.sensor].relayed
     entry.flags = entry.freedom = 0
     return True
 
@@ -58,7 +59,7 @@ def _compare(f: Filter, a: Entry, b: Entry) -> int:
         return f.rules[a.sensor].rank - f.rules[b.sensor].rank
     if a.key != b.key:
         return -1 if a.key < b.key else 1
-    return a.source - b.source
+    return 0 if f.rules[a.sensor].relayed else a.source - b.source
 
 
 @small_kernel

@@ -8,6 +8,7 @@ from kalmq.engine.gate.streaks import find_streak
 from kalmq.engine.memory.checkpoints import bind, carry_of
 from kalmq.engine.memory.groups import Filter, State, Step
 from kalmq.engine.memory.records import IN_RUN, Entry
+from kalmq.estimators.budget import add_budget
 from kalmq.estimators.groups import Belief
 from kalmq.estimators.learning.learner import allow_for_hidden_noise
 from kalmq.estimators.observation import USABLE, observe
@@ -21,12 +22,15 @@ _COASTING_NS = 3 * 10**9
 
 
 @kernel
-def in_range(f: Filter, state: State, belief: Belief) -> Belief:
-    if not f.bounded:
+def finished(f: Filter, state: State, belief: Belief) -> Belief:
+    """With the error budget in its covariance, and within its ranges."""
+    if not (f.bounded or belief.sources):
         return belief
     assign(belief, state.shown)
-    keep_within_bounds(f, state.shown)
-    wrap_into_ranges(f, state.shown)
+    if f.bounded:
+        keep_within_bounds(f, state.shown)
+        wrap_into_ranges(f, state.shown)
+    add_budget(state.shown, state.shown.P)
     return state.shown
 
 
@@ -34,7 +38,7 @@ def in_range(f: Filter, state: State, belief: Belief) -> Belief:
 def shown(f: Filter, state: State, step: Step, newest: Entry) -> Belief:
     """For the loaded checkpoint, which is that of `newest`."""
     if not (state.carry.run_length or f.learner.count):
-        return in_range(f, state, state.belief)
+        return finished(f, state, state.belief)
     assign(state.belief, state.shown)
     allow_for_hidden_noise(f.learner, state.habits, state.shown)
     if not is_sound(state.shown.x, state.shown.P, f.model.n):
@@ -52,7 +56,7 @@ def shown(f: Filter, state: State, step: Step, newest: Entry) -> Belief:
             if not entry.earlier:
                 break
             entry, alone = entry.earlier, alone and not entry.used
-    return in_range(f, state, state.shown)
+    return finished(f, state, state.shown)
 
 
 @kernel

@@ -4,7 +4,7 @@ from kalmq.engine.memory.checkpoints import brief, elapsed_before, load, load_es
 from kalmq.engine.memory.groups import Filter, Request, State
 from kalmq.engine.memory.records import FORGOT, FROM_PRIOR, JUMPED, UNSURE, UPSET, Entry
 from kalmq.engine.timeline.output import has_started, write, yields_estimate
-from kalmq.engine.timeline.shown import in_range
+from kalmq.engine.timeline.shown import finished
 from kalmq.estimators.smoother import Backward, assign, smooth_back
 from kalmq.kernels.algebra import has, is_sound, isolate
 from kalmq.kernels.native import kernel
@@ -56,7 +56,7 @@ def smooth_all(f: Filter, state: State, back: Backward, request: Request) -> boo
     request.produced += count
     while count:
         if yields_estimate(entry):
-            write(f, in_range(f, state, state.belief), request, start + count - 1, entry).seq = count
+            write(f, finished(f, state, state.belief), request, start + count - 1, entry).seq = count
             count -= 1
         if count:
             _step_back(f, state, back, entry)
@@ -78,7 +78,7 @@ def _smooth_one(f: Filter, state: State, back: Backward, request: Request, targe
             entry = entry.earlier
         device.smoothed_seq += 1
         write(
-            f, in_range(f, state, state.belief), request, request.produced, target
+            f, finished(f, state, state.belief), request, request.produced, target
         ).seq = device.smoothed_seq
         request.produced += 1
     device.frontier, device.revised = target, False

@@ -141,18 +141,27 @@ def _point(key: str, point: Any) -> dict[str, float]:
     return row
 
 
+def _by_anchor(value: Any) -> dict[str, float]:
+    try:
+        return {str(key): _constant(number) for key, number in value.items()}
+    except (AttributeError, ValueError):
+        raise ValueError("must give a number for each id, such as {door: 0.12, desk: -0.05}") from None
+
+
 KINDS: dict[str, Callable[[Any], Any]] = {
     "number": _number,
     "numbers": _list_of(_number),
     "positive": _positive,
     "noise": _noise,
     "std": _positive,
+    "size": _noise,
     "duration": _duration,
     "formulas": _list_of(_formula),
     "names": _list_of(_name, distinct=True),
     "text": _text,
     "paths": _list_of(_text, distinct=True),
     "points": _points,
+    "by_anchor": _by_anchor,
     "flag": _flag,
 }
 NOISE_KINDS = ("noise", "std")
@@ -170,4 +179,18 @@ def check_options(entry: Entry, given: Mapping[str, Any], location: Location) ->
         except ValueError as error:
             message = f'"{key}" of {entry.name} {error}'
             raise SettingError((*location, key), message + ("" if message[-1] in ".?" else ".")) from None
+    if values.get("offsets"):
+        values["anchors"] = _with_offsets(values["anchors"] or {}, values["offsets"], location)
+    if values.get("drift_std") and values["anchors"]:
+        numbered = enumerate(values["anchors"].items(), start=1)
+        values["anchors"] = {key: row | {"number": float(number)} for number, (key, row) in numbered}
     return values
+
+
+def _with_offsets(
+    anchors: dict[str, dict[str, float]], offsets: dict[str, float], location: Location
+) -> dict[str, dict[str, float]]:
+    for key in offsets.keys() - anchors.keys():
+        remedy = suggest(key, anchors) if anchors else 'Give the sensor "anchors".'
+        raise SettingError((*location, "offsets", key), f'there is no anchor "{key}". {remedy}')
+    return {key: row | {"offset": row.get("offset", 0) + offsets.get(key, 0)} for key, row in anchors.items()}

@@ -24,6 +24,7 @@ filters:
         power: -60            # dBm at 1 m: measure it
         exponent: 2           # 2 in free space, 1.5 to 4 indoors
         std: 6                # dB
+        systematic: 3         # dB that walls and antennas add at each receiver; it widens the published std
         height: 1             # of the beacons
         anchors:              # x, y, z
           hall: [-12, -12, 2.5]

@@ -21,5 +21,6 @@ filters:
         use: gps
         accuracy: accuracy    # in metres
         std: 10               # for a fix that reports none
+        systematic_share: 0.7 # of either: the error that does not average out; it widens the published std
         speed: speed          # in m/s; otherwise add speed_unit: km/h
         course: course        # in degrees from north

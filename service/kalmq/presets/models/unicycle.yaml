@@ -11,6 +11,9 @@ filters:
       use: unicycle           # estimates x, y and heading
       noise: 0.02             # how far the position slips in a second
       heading_noise: 0.01     # the same for the heading, in radians
+      noise_per_radian: 0.05  # and in turning by one radian
+      speed_scale_std: 0.05   # estimates speed_scale: wheels are rarely the size that they should be
+      turn_scale_std: 0.05    # estimates turn_scale
     sensors:
       wheels:
         topic: robots/{device}/odometry
@@ -20,8 +23,15 @@ filters:
         topic: robots/{device}/landmark/{anchor}
         time: ts
         use: landmark
-        range_std: 0.1
+        range_std: 0.15
         bearing_std: 0.02     # radians, anticlockwise from straight ahead
+        adapt: {min: 1, max: 10}  # more noise, if the readings show it
+        bias_std: 0.1         # estimates camera_bias, an offset of the ranges
+        scale_std: 0.03       # estimates camera_scale
+        # Errors that do not average out. They only widen the published std.
+        range_systematic: 0.03
+        bearing_systematic: 0.005
+        latency_std: 100ms
         anchors:
           door: [-30, -20]
           pillar: [35, -25]

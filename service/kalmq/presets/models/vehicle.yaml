@@ -24,6 +24,7 @@ filters:
         time: ts
         use: gps
         std: 3                # metres
+        systematic: 1         # metres that do not average out; it widens the published std
         speed: speed          # m/s
         course: course        # degrees from north
         speed_std: 0.5

@@ -25,6 +25,7 @@ filters:
         accuracy_scale: 0.66
         std: 50               # for a fix whose accuracy is absent or 0
         std_min: 2
+        systematic_share: 0.7 # of the error does not average out; it widens the published std
         # Android sends 0 for an unknown speed. If your phones always know it, add:
         # speed: vel
         # speed_unit: km/h

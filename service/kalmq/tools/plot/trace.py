@@ -15,6 +15,7 @@ from kalmq.engine.engine import Engine
 from kalmq.models.spec import FilterSpec
 from kalmq.tools.fields import device_index, measured_values, period_of
 from kalmq.tools.ordering import in_time_order
+from kalmq.tools.redecode import redecode
 
 Array = NDArray[np.float64]
 
@@ -54,7 +55,7 @@ class Trace:
 
     def under(self, spec: FilterSpec, limits: LimitsConfig) -> "Trace":
         """The same readings through the same filter with other numbers."""
-        return _trace(spec, limits, self.readings)
+        return _trace(spec, limits, redecode(self.readings, self.spec, spec))
 
 
 def trace_devices(

@@ -17,7 +17,7 @@ _PLAUSIBLE = 2.0
 
 _BLOCKS = 40
 
-Status = Literal["fitted", "upper_bound", "undetermined"]
+Status = Literal["fitted", "upper_bound", "undetermined", "set"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,8 +31,11 @@ class Finding:
     """Knobs whose effect on the readings is the same as this one's."""
 
 
-def conclude(search: Search, peak: Peak, tolerance: float) -> list[Finding]:
-    """A value that the data leaves open goes back to the user's, if the data allows that."""
+def conclude(search: Search, peak: Peak, tolerance: float, given: int) -> list[Finding]:
+    """A value that the data leaves open goes back to the user's, if the data allows that.
+
+    Only the first `given` knobs are the user's. The rest are terms that have earned their place.
+    """
     covariance = sandwich(peak.slopes)
     errors = np.sqrt(np.diag(covariance))
     alone = 1 / np.sqrt((peak.slopes.by_reading**2).sum(axis=0) + 1e-12)
@@ -43,7 +46,7 @@ def conclude(search: Search, peak: Peak, tolerance: float) -> list[Finding]:
     np.fill_diagonal(tied, False)
 
     trial, free = peak.trial, np.ones(len(errors), bool)
-    for index in sorted(np.flatnonzero(vague).tolist(), key=lambda index: -errors[index]):
+    for index in sorted(np.flatnonzero(vague[:given]).tolist(), key=lambda index: -errors[index]):
         own = np.arange(len(free)) == index
         restored = search.problem.run(np.where(own, search.start, trial.values))
         if restored is not None and (tied[index] & free).any():

@@ -26,26 +26,41 @@ class Document:
         node = self._find(location)
         if node is not None:
             return node.start_mark.index, ""
+        if self._find(location[:-1]) is None:
+            start, block = self.place(location[:-1])
+            return start, f"{block}.{location[-1]}"
         return self._block(location).start_mark.index, str(location[-1])
 
     def from_environment(self, location: Location) -> bool:
         node = self._find(location)
         return isinstance(node, ScalarNode) and "${" in node.value
 
-    def with_values(self, values: Mapping[Location, float]) -> str:
-        """The text with these numbers. A key that is missing is added to its block, which must exist."""
-        edits: dict[Place, tuple[int, int, str]] = {}
+    def is_borrowed(self, location: Location) -> bool:
+        """Whether the value has an anchor, or is written outside its block, so that others may share it."""
+        node, block = self._find(location), self._find(location[:-1])
+        if node is None or block is None:
+            return False
+        inside = block.start_mark.index <= node.start_mark.index < block.end_mark.index
+        return not inside or self._content(node) != node.start_mark.index
+
+    def with_values(self, values: Mapping[Location, float | None]) -> str:
+        """The text with these numbers. A key that is missing is added, and so is the block just above it."""
+        words: dict[Location, str] = {}
         for location, value in values.items():
+            word = "null" if value is None else format_number(value)
+            if isinstance(self._find(location[:-1]), MappingNode):
+                words[location] = word
+            else:
+                entries = words.get(location[:-1], "{}")[1:-1]
+                words[location[:-1]] = f"{{{entries}{', ' * bool(entries)}{_key(location[-1])}: {word}}}"
+        edits: dict[Place, tuple[int, int, str]] = {}
+        for location, word in words.items():
             node = self._find(location)
             if node is None:
-                edit = self._addition(self._block(location), str(location[-1]), format_number(value))
+                edit = self._addition(self._block(location), str(location[-1]), word)
             else:
                 start = self._content(node)
-                edit = (
-                    start,
-                    start + len(self.text[start : node.end_mark.index].rstrip()),
-                    format_number(value),
-                )
+                edit = start, start + len(self.text[start : node.end_mark.index].rstrip()), word
             edits[self.place(location)] = edit
         text = self.text
         for start, end, new in sorted(edits.values(), reverse=True):
@@ -58,7 +73,7 @@ class Document:
         return match.end() if match else int(node.start_mark.index)
 
     def _addition(self, block: MappingNode, key: str, number: str) -> tuple[int, int, str]:
-        entry = f"{key if _BARE_KEY.fullmatch(key) else json.dumps(key)}: {number}"
+        entry = f"{_key(key)}: {number}"
         # After `use`, which is what brings settings that are not written; else in front of the first key.
         use = next((value for name, value in block.value if name.value == "use"), None)
         # An alias has the marks of its anchor, somewhere else.
@@ -86,6 +101,10 @@ class Document:
             if node is not None:
                 node = node.value[key] if isinstance(key, int) else _child(node, key)
         return node
+
+
+def _key(key: str | int) -> str:
+    return str(key) if _BARE_KEY.fullmatch(str(key)) else json.dumps(str(key))
 
 
 def _child(node: Node, key: str) -> Node | None:

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmq.config.service import LimitsConfig
 from kalmq.diagnostics.evidence import LAGS
 from kalmq.engine.batch import Outcome, Readings
-from kalmq.engine.engine import Engine
-from kalmq.models.spec import FilterSpec
 from kalmq.tools.fields import device_index
-from kalmq.tools.tune.likelihood import Array, score
-from kalmq.tools.tune.problem import rank
+from kalmq.tools.tune.likelihood import Array, Trial, score
+from kalmq.tools.tune.problem import Pass, rank
+from kalmq.tools.tune.truth import Truth
 
 HELD_OUT = 0.2
 
 _MOST_COMPARED = 25_000
+_BLOCKS = 10
+_LEAST_GAIN = 3.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,10 +35,23 @@ class FieldScore:
 
 
 @dataclass(frozen=True, slots=True)
+class TruthScore:
+    """Over all estimates that have a reference, held out or not."""
+
+    count: int
+    error: float
+    std: float
+    """Both are root mean squares."""
+    coverage: float
+    """The share of them whose 95% region holds the reference."""
+
+
+@dataclass(frozen=True, slots=True)
 class Score:
     log_likelihood: float | None
     """Per reading."""
     fields: list[FieldScore]
+    truth: TruthScore | None
 
 
 def held_out(readings: Readings) -> NDArray[np.bool_]:
@@ -56,12 +69,33 @@ def for_comparison(readings: Readings) -> Readings:
     return readings.take(np.flatnonzero(np.isin(device, chosen)))
 
 
-def assess(spec: FilterSpec, limits: LimitsConfig, readings: Readings) -> Score:
-    """Filter all the readings, and score the held-out ones."""
-    held = held_out(readings)
-    result = Engine(spec, limits, details=True).process(readings)
-    details = result.details
-    assert details is not None
+def gains(trial: Trial, other: Trial, held: NDArray[np.bool_]) -> Array:
+    """The rise in log-likelihood at each held-out reading that both scored."""
+    return np.asarray((other.cost - trial.cost)[held & trial.scored & other.scored])
+
+
+def clear_gain(trial: Trial | None, other: Trial | None, held: NDArray[np.bool_]) -> bool:
+    """Whether a trial predicts the held-out readings better by more than luck, judged in blocks of them."""
+    if trial is None or other is None or trial.gain_over(other) == -np.inf:
+        return False
+    blocks = np.array([block.sum() for block in np.array_split(gains(trial, other, held), _BLOCKS)])
+    return bool(blocks.sum() > max(_LEAST_GAIN, np.sqrt(_BLOCKS) * blocks.std()))
+
+
+def against_truth(run: Pass, truth: Truth) -> TruthScore | None:
+    errors = truth.errors(run.spec, run.estimates)
+    if not len(errors.row):
+        return None
+    from scipy.special import chdtri
+
+    inside = (errors.whitened()[0] ** 2).sum(axis=1) <= chdtri(errors.error.shape[1], 0.05)
+    error, variance = (errors.error**2).sum(axis=1), np.trace(errors.covariance, axis1=1, axis2=2)
+    return TruthScore(len(error), *map(float, (np.sqrt(error.mean()), np.sqrt(variance.mean()), inside.mean())))
+
+
+def assess(run: Pass, truth: Truth | None) -> Score:
+    """Score the held-out readings of a pass."""
+    spec, readings, details, held = run.spec, run.readings, run.details, held_out(run.readings)
     _, device = device_index(readings)
     fields = []
     for index, sensor in enumerate(spec.sensors):
@@ -69,7 +103,7 @@ def assess(spec: FilterSpec, limits: LimitsConfig, readings: Readings) -> Score:
             rows = held & (readings.sensor == index) & np.isfinite(details.normalised[:, column])
             if not rows.any():
                 continue
-            gated = result.outcome[rows] == Outcome.GATED
+            gated = run.outcome[rows] == Outcome.GATED
             kept = details.normalised[rows, column][~gated]
             fields.append(
                 FieldScore(
@@ -83,7 +117,8 @@ def assess(spec: FilterSpec, limits: LimitsConfig, readings: Readings) -> Score:
                 )
             )
     trial = score(np.zeros(0), [(details.normalised[held], details.log_determinant[held])])
-    return Score(-float(trial.cost[trial.scored].mean()) if trial.scored.any() else None, fields)
+    log_likelihood = -float(trial.cost[trial.scored].mean()) if trial.scored.any() else None
+    return Score(log_likelihood, fields, truth and against_truth(run, truth))
 
 
 def _strongest_correlation(values: Array, device: NDArray[np.intp]) -> float | None:

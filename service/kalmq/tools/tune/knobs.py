@@ -21,6 +21,7 @@ class Kind(Enum):
     PROCESS = "process noise"
     SENSOR = "sensor noise"
     PARAMETER = "parameter"
+    BUDGET = "error budget"
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +37,10 @@ class Knob:
         return setting_name(self.locations[0])
 
     @property
+    def is_latency(self) -> bool:
+        return self.locations[0][4:] == ("latency",)
+
+    @property
     def filters(self) -> set[str]:
         return {str(location[1]) for location in self.locations}
 
@@ -47,17 +52,18 @@ def setting_name(location: Location) -> str:
 
 
 def find_knobs(
-    config: Config, document: Document, keep: Sequence[str] = ()
+    config: Config, document: Document, keep: Sequence[str] = (), terms: Sequence[Location] = ()
 ) -> tuple[list[Knob], dict[Location, str]]:
     """The numbers to fit, and the reason for each noise setting that is left alone.
 
     `keep` holds shell patterns for the names of settings to leave alone, with or without `FILTER.` in front.
+    A pattern may also name one of the `terms`.
     """
     settings = [found for name, own in config.filters.items() for found in _settings(name, own)]
     kept: set[Location] = set()
     for pattern in keep:
-        matched = {location for location, _, _ in settings if _matches(location, pattern)}
-        if not matched:
+        matched = {location for location, _, _ in settings if matches(location, pattern)}
+        if not matched and not any(matches(location, pattern) for location in terms):
             remedy = suggest(pattern, {setting_name(location) for location, _, _ in settings})
             raise ConfigError(f'--keep "{pattern}" matches no setting that would be fitted. {remedy}')
         kept |= matched
@@ -89,12 +95,12 @@ def with_values(data: Any, values: Mapping[Location, float]) -> Any:
     for location, value in values.items():
         block = data
         for key in location[:-1]:
-            block = block[key]
+            block = block[key] if isinstance(key, int) else block.setdefault(key, {})
         block[location[-1]] = value
     return data
 
 
-def _matches(location: Location, pattern: str) -> bool:
+def matches(location: Location, pattern: str) -> bool:
     name = setting_name(location)
     return fnmatchcase(name, pattern) or fnmatchcase(f"{location[1]}.{name}", pattern)
 

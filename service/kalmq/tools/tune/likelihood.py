@@ -91,15 +91,15 @@ class Slopes:
         return np.asarray(self.by_reading.sum(axis=0))
 
 
-def slopes(base: Trial, nudged: Sequence[Trial | None], step: float) -> Slopes:
-    """From one run per knob, each with that knob moved by `step` of its own unit.
+def slopes(base: Trial, nudged: Sequence[Trial | None], steps: Array) -> Slopes:
+    """From one run per knob, each with that knob moved by its step, in its own unit.
 
     Differences are taken reading by reading, so that those after a flip of the gate can be left out.
     """
     count = len(base.cost)
     spread = np.zeros((len(nudged), count))
     shift = np.zeros((len(nudged), *base.normalised.shape))
-    for index, trial in enumerate(nudged):
+    for index, (trial, step) in enumerate(zip(nudged, steps, strict=True)):
         if trial is not None:
             same = trial.freedom == base.freedom
             spread[index] = (trial.log_determinant - base.log_determinant) * same / (2 * step)

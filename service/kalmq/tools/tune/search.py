@@ -16,6 +16,8 @@ from kalmq.tools.tune.likelihood import Array, Slopes, Trial, slopes
 from kalmq.tools.tune.problem import Problem
 
 _NUDGE = 1e-4
+_LATENCY_NUDGE = 0.02
+"""The likelihood is rough in a latency, which changes the order of the readings."""
 _BALANCES = (1.0, 30.0, 1 / 30, 900.0, 1 / 900)
 _STRIDE = 4.0
 _MOST_STRIDES = 16
@@ -40,6 +42,7 @@ class Search:
         self.start = np.array([knob.start for knob in problem.knobs])
         self.process = np.array([knob.kind is Kind.PROCESS for knob in problem.knobs])
         self.noise = np.array([knob.kind is not Kind.PARAMETER for knob in problem.knobs])
+        self._nudges = np.array([_LATENCY_NUDGE if knob.is_latency else _NUDGE for knob in problem.knobs])
 
     def explore(self) -> Trial | None:
         """The highest peak that can be found, roughly. None if no values give any innovations."""
@@ -89,15 +92,16 @@ class Search:
     def units(self, values: Array) -> Array:
         """Steps and errors are relative, except for a parameter at or near zero."""
         floor = np.where(self.start == 0, 1.0, 1e-2 * np.abs(self.start))
-        return np.where(self.noise | self.scales, np.abs(values), np.maximum(np.abs(values), floor))
+        units = np.where(self.noise | self.scales, np.abs(values), np.maximum(np.abs(values), floor))
+        return np.where([knob.is_latency for knob in self.problem.knobs], 1.0, units)
 
     def slopes(self, trial: Trial, free: np.ndarray) -> Slopes:
-        moves = np.diag(_NUDGE * self.units(trial.values))
+        moves = np.diag(self._nudges * self.units(trial.values))
         nudged = [
             self.problem.run(trial.values + move) if own else None
             for move, own in zip(moves, free, strict=True)
         ]
-        return slopes(trial, nudged, _NUDGE)
+        return slopes(trial, nudged, self._nudges)
 
     def _newton(self, found: Slopes) -> Array:
         """A variance cannot fall by more than itself: such knobs stop at the bound, and the rest adjust."""

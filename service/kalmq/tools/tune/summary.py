@@ -3,12 +3,17 @@
 from collections.abc import Iterator
 
 from kalmq.replay.tables import figure, paragraph, table
-from kalmq.tools.tune.fit import FilterTuning, Setting, Tuning
+from kalmq.tools.tune.findings import FilterTuning, Setting, Tuning
 from kalmq.tools.tune.holdout import FieldScore, Score
 
 _CORRELATED = 0.25
 _OFTEN_GATED = 0.1
 _ENOUGH = 200
+_LEFT_OUT = {
+    "no_better": "did not predict the held-out readings clearly better",
+    "poor_geometry": "from where the anchors stand it cannot be told from the position",
+    "turned_off": "turned off: from where the anchors stand it cannot be told from the position",
+}
 
 
 def summarise(tuning: Tuning) -> str:
@@ -18,6 +23,8 @@ def summarise(tuning: Tuning) -> str:
 def _filter(report: FilterTuning) -> Iterator[str]:
     if report.settings:
         yield f"Filter {report.filter}: fitted to {report.readings:,} readings\n"
+        if not report.written:
+            yield "  Nothing was changed: your values did better on the held-out readings than these.\n"
         rows = [
             (own.setting, figure(own.before, 12), figure(own.after, 12), _range(own))
             for own in report.settings
@@ -25,6 +32,9 @@ def _filter(report: FilterTuning) -> Iterator[str]:
         yield from table(("setting", "before", "after", "95% interval"), rows)
     else:
         yield f"Filter {report.filter}: unchanged"
+    if left_out := [own for own in report.terms if own.verdict != "kept"]:
+        yield "\n  Tried, and left out:"
+        yield from (f"    {own.setting} ({own.meaning}): {_LEFT_OUT[own.verdict]}" for own in left_out)
     if report.left_alone:
         yield "\n  Left alone:"
         yield from (f"    {setting}: {reason}" for setting, reason in report.left_alone.items())
@@ -32,13 +42,15 @@ def _filter(report: FilterTuning) -> Iterator[str]:
     if report.before and report.after and report.after.fields:
         yield f"\n  On {report.held_out:,} later readings, which the fit did not see (before -> after):\n"
         yield from _comparison(report.before, report.after)
-        notes = [*notes, *_warnings(report.before, report.after)]
+        notes = [*notes, *_warnings(report.after), *_limits(report)]
     for note in notes:
         yield ""
         yield from paragraph(note)
 
 
 def _range(setting: Setting) -> str:
+    if setting.reason:
+        return f"set: {setting.reason}"
     if setting.tied_to:
         return f"not determined: the data cannot tell it from {', '.join(setting.tied_to)}"
     if setting.status == "upper_bound":
@@ -65,15 +77,28 @@ def _comparison(before: Score, after: Score) -> Iterator[str]:
     yield from table(("field", "prediction error", "NIS (ideal 1)", "correlation (ideal 0)", "gated"), rows)
     change = f"{figure(before.log_likelihood)} -> {figure(after.log_likelihood)}"
     yield f"\n  Log-likelihood per reading: {change} (higher is better)"
+    if (old := before.truth) and (new := after.truth):
+        yield f"\n  Against the reference, over {new.count:,} estimates:"
+        yield f"    RMS error {figure(old.error)} -> {figure(new.error)}"
+        yield f"    RMS published std {figure(old.std)} -> {figure(new.std)}"
+        yield f"    inside the 95% region {old.coverage:.0%} -> {new.coverage:.0%}"
 
 
-def _warnings(before: Score, after: Score) -> Iterator[str]:
-    old, new = before.log_likelihood, after.log_likelihood
-    if old is not None and new is not None and new < old - 0.02:
-        yield (
-            "The old values did better on the held-out part. The recording may be short, or its end unlike "
-            "the rest: record more before you use the new ones."
-        )
+def _limits(report: FilterTuning) -> Iterator[str]:
+    if not report.written:
+        yield "The recording may be short, or its end unlike the rest. Record more, and tune again."
+    if report.after and report.after.truth:
+        return
+    if any(own.verdict == "kept" and own.setting.endswith(".latency") for own in report.terms):
+        yield "Readings show only how late one sensor is against another, so one of them kept its stamps."
+    yield (
+        "What the data cannot show: an error that changes slowly, or that all sensors share, looks like the "
+        "real thing. The published std covers it only as far as `systematic` and `latency_std` declare it. "
+        "With a reference track, --truth measures it."
+    )
+
+
+def _warnings(after: Score) -> Iterator[str]:
     enough = [own for own in after.fields if own.count >= _ENOUGH]
     correlated = [
         f"{own.sensor}.{own.field}" for own in enough if abs(own.autocorrelation or 0) > _CORRELATED
@@ -82,7 +107,7 @@ def _warnings(before: Score, after: Score) -> Iterator[str]:
         yield (
             f"The errors of {', '.join(correlated)} stay correlated, which no noise value can mend. "
             "The model lacks something, often a sensor bias that drifts. "
-            "Until it has that, the published std is too small."
+            "Until it has that, the published std is too small unless `systematic` covers it."
         )
     gated = dict.fromkeys(own.sensor for own in enough if own.gated > _OFTEN_GATED)
     if gated:
