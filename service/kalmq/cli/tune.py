@@ -42,8 +42,8 @@ def tune(
     from kalmq.config.loader import read_config_text
     from kalmq.files import FileOptions, load_readings
     from kalmq.tools.plot import check_plot_path, plot_recording
-    from kalmq.tools.tune.output import check_targets, show_progress, write_config, write_report
     from kalmq.tools.redecode import redecode
+    from kalmq.tools.tune.output import check_targets, show_progress, write_config, write_report
     from kalmq.tools.tune.summary import summarise
     from kalmq.tools.tune.truth import read_truth
     from kalmq.tools.tune.tuner import Tuner
@@ -67,5 +67,9 @@ def tune(
     if report:
         write_report(report, tuning)
     if plot:
-        filters = [(spec, redecode(recording[name], tuner.specs[name], spec)) for name, spec in tuning.specs.items() if name in recording]
+        filters = [
+            (spec, redecode(recording[name], tuner.specs[name], spec))
+            for name, spec in tuning.specs.items()
+            if name in recording
+        ]
         plot_recording(plot, filters, tuner.config.limits, device, before=list(tuner.specs.values()))

@@ -97,8 +97,12 @@ class _Case:
         if self.correlation < -_CLEAR_CORRELATION:
             seen = f"{self._spread()} Their signs alternate, so the estimate chases the noise."
             return seen, f"Lower the model's `noise`. {_TUNE}", "model"
-        factor = f" {self._by(1 / self.spread)}" if self.spread > 1e-3 else ""
-        return self._spread(), f"Lower {self._noise()}{factor}. {_TUNE}", self._setting()
+        advice = (
+            "This is the safe side, and may be right: an error that changes slowly does not show here, "
+            f"so do not lower {self._noise()} to match. If the estimate is too slow, run `kalmq tune`, "
+            "best with --truth."
+        )
+        return self._spread(), advice, self._setting()
 
     def biased(self) -> tuple[str, ...]:
         seen = (
@@ -137,13 +141,14 @@ class _Case:
         if in_turn and lag and lags[lag] > max(2 * self.correlation, 0):
             advice = (
                 f"The error comes back every {lag + 1} readings. If the sensor takes anchors in turn, "
-                "each has an offset of its own: check their positions, or calibrate them."
+                "each has an offset of its own: check their positions, or let `kalmq tune` find `offsets`."
             )
             return seen, advice, f"sensors.{self.sensor.name}"
         if lags.min() > -_CLEAR_CORRELATION and self.correlation > 0:
             advice = (
                 f"The estimate lags behind the readings: raise the model's `noise`. {_TUNE} "
-                "If the pattern stays, the sensor's own error drifts: give it a bias state."
+                "If the pattern stays, the sensor's own error drifts: give it a bias state, "
+                "or declare it as `systematic`."
             )
         elif lag == 0 and self.correlation < 0:
             advice = f"The estimate chases the noise: lower the model's `noise`. {_TUNE}"

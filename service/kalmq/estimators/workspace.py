@@ -135,7 +135,9 @@ class Workspace:
         self.sources += count
         return self.sources - count if count else -1
 
-    def _describe_field(self, field: FieldEquations, fields: tuple[FieldEquations, ...], anchors: int) -> Field:
+    def _describe_field(
+        self, field: FieldEquations, fields: tuple[FieldEquations, ...], anchors: int
+    ) -> Field:
         config, direct = field.config, mask_of("x", field.measures)
         together = [other is field or (config.group or False) == other.config.group for other in fields]
         sources = (field.systematic[0] != ZERO) * (anchors if field.needs else 1)

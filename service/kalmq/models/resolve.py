@@ -61,7 +61,13 @@ def _hoist(scope: Scope, matrix: Matrix) -> Matrix:
 def _hoist_sensor(scope: Scope, sensor: SensorEquations) -> SensorEquations:
     def hoist(field: FieldEquations) -> FieldEquations:
         value, measures, std = map(scope.hoist, (field.value, field.measures, field.std))
-        return replace(field, value=value, measures=measures, std=std, systematic=tuple(map(scope.hoist, field.systematic)))
+        return replace(
+            field,
+            value=value,
+            measures=measures,
+            std=std,
+            systematic=tuple(map(scope.hoist, field.systematic)),
+        )
 
     covariance = _hoist(scope, sensor.covariance) if sensor.covariance else None
     return SensorEquations(tuple(map(hoist, sensor.measuring)), tuple(map(hoist, sensor.setting)), covariance)

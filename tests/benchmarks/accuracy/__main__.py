@@ -4,9 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
-from tests.benchmarks.accuracy import cases, live, signals
+from tests.benchmarks.accuracy import cases, live, newcomer, signals
 
 CASES = {
+    "newcomer": newcomer.table,
     "signals": signals.known_truths,
     "uwb-outdoor": cases.uwb_outdoor,
     "uwb-indoor": cases.uwb_indoor,
@@ -27,7 +28,7 @@ def main() -> int:
     for name in chosen:
         if name not in CASES:
             parser.error(f'there is no case "{name}". Choose from: {", ".join(CASES)}')
-        if not (arguments.data / name).is_dir():
+        if name != "newcomer" and not (arguments.data / name).is_dir():
             parser.error(f"{arguments.data / name} is missing. docs/accuracy.md says where to get it")
     print("| Recording | Figure | Value | Target | |\n|---|---|---|---|---|")
     misses = 0

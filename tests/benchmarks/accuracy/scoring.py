@@ -65,6 +65,15 @@ def rmse(error: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.sum(error**2, axis=1))))
 
 
+def metres_a_degree(lat: np.ndarray) -> np.ndarray:
+    """Of latitude and of longitude, a row for each latitude."""
+    e2, lat = Constants.WGS84_f * (2 - Constants.WGS84_f), np.radians(lat)
+    squeeze = 1 - e2 * np.sin(lat) ** 2
+    return np.radians(Constants.WGS84_a) * np.column_stack(
+        [(1 - e2) / squeeze**1.5, np.cos(lat) / squeeze**0.5]
+    )
+
+
 def horizontal_errors(found: Truth, truth: Truth) -> np.ndarray:
     """Metres east and north from an Earth-centred truth to each latitude and longitude."""
     lat, lon = np.radians(found.values).T

@@ -61,7 +61,9 @@ def _anchored(messages, topic, field, axes):
     """From messages that carry their anchor's place: the table of anchors, and messages that only name it."""
     named = [(each.topic.rpartition("/")[2], each) for each in messages]
     anchors = {f"a{name}": [each.payload[axis] for axis in axes] for name, each in named}
-    return anchors, [message(own.time, f"{topic}/a{name}", **{field: own.payload[field]}) for name, own in named]
+    return anchors, [
+        message(own.time, f"{topic}/a{name}", **{field: own.payload[field]}) for name, own in named
+    ]
 
 
 def uwb_outdoor(data: Path) -> Iterator[Run]:
@@ -74,7 +76,9 @@ def uwb_outdoor(data: Path) -> Iterator[Run]:
 def _plaza(data: Path, topic: str):
     matrices = loadmat(data / "plaza" / "Plaza1_.mat")
     anchors = {f"a{name:.0f}": [x, y] for name, x, y in matrices["TL"].tolist()}
-    ranges = [message(t, f"{topic}/a{name:.0f}", range=value) for t, _, name, value in matrices["TD"].tolist()]
+    ranges = [
+        message(t, f"{topic}/a{name:.0f}", range=value) for t, _, name, value in matrices["TD"].tolist()
+    ]
     return anchors, ranges, matrices["DR"], Truth(matrices["GT"][:, 0], matrices["GT"][:, 1:3])
 
 
@@ -96,7 +100,9 @@ def uwb_indoor(data: Path) -> Iterator[Run]:
     anchors, ranges = _anchored(ranges, "robots/cart/landmark", "range", "xy")
     wheels = [(time, own["v1"], own["v2"]) for time, _, own in messages if "v1" in own]
     odometry = [
-        message(time, "robots/cart/odometry", speed=(left + right) / 2, turn_rate=(right - left) / INDOOR_TRACK)
+        message(
+            time, "robots/cart/odometry", speed=(left + right) / 2, turn_rate=(right - left) / INDOOR_TRACK
+        )
         for time, left, right in wheels
     ]
     yield Run("", with_facts("unicycle", anchors=anchors), in_time_order(ranges + odometry), truth)
@@ -134,7 +140,9 @@ def _solutions(path: Path) -> np.ndarray:
 
 
 def gps_city(data: Path) -> Iterator[Run]:
-    fixes, truth = (_solutions(data / "gps-city" / f"{name}.pos") for name in ("rover_1Hz_spp", "reference_1Hz"))
+    fixes, truth = (
+        _solutions(data / "gps-city" / f"{name}.pos") for name in ("rover_1Hz_spp", "reference_1Hz")
+    )
     messages = []
     for time, lat, lon, _, _, _, sd_north, sd_east, *_, north, east in fixes.tolist():
         fix = {"lat": lat, "lon": lon, "accuracy": math.hypot(sd_north, sd_east) / math.sqrt(2)}
@@ -162,4 +170,6 @@ def drive_highway(data: Path) -> Iterator[Run]:
 
 
 def write_recording(path: Path, messages: list[Message]) -> None:
-    path.write_text("".join(json.dumps({"topic": own.topic, "payload": own.payload}) + "\n" for own in messages))
+    path.write_text(
+        "".join(json.dumps({"topic": own.topic, "payload": own.payload}) + "\n" for own in messages)
+    )

@@ -6,8 +6,8 @@ from scipy import optimize
 
 from kalmq.config.errors import ConfigError
 from kalmq.tools.simulate import Plan, simulate
-from kalmq.tools.tune.tuner import Tuner
 from kalmq.tools.tune.summary import summarise
+from kalmq.tools.tune.tuner import Tuner
 from tests.benchmarks.tuning.fleets import ROOMS, ROVERS, spec_of
 from tests.benchmarks.tuning.recovery import worst_error, wrong_starts
 

@@ -26,8 +26,7 @@ filters:
         range_std: 0.15
         bearing_std: 0.02     # radians, anticlockwise from straight ahead
         adapt: {min: 1, max: 10}  # more noise, if the readings show it
-        bias_std: 0.1         # estimates camera_bias, an offset of the ranges
-        scale_std: 0.03       # estimates camera_scale
+        scale_std: 0.03       # estimates camera_scale, a scale on the ranges
         # Errors that do not average out. They only widen the published std.
         range_systematic: 0.03
         bearing_systematic: 0.005

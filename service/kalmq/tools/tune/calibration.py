@@ -10,7 +10,7 @@ from kalmq.config.errors import Location
 from kalmq.engine.batch import Outcome
 from kalmq.tools.redecode import anchors_of
 from kalmq.tools.tune.holdout import clear_gain, for_comparison, held_out
-from kalmq.tools.tune.knobs import Kind, Knob, setting_name
+from kalmq.tools.tune.knobs import Knob, setting_name
 from kalmq.tools.tune.likelihood import Array, Trial
 from kalmq.tools.tune.problem import Problem
 from kalmq.tools.tune.search import Search
@@ -24,9 +24,13 @@ _WORTH_TRYING = 4.0
 _FAR_WORSE = 50.0
 _MUCH = 0.02
 """The same for each reading."""
+_NEARER = 0.06
+"""The same against a reference, where it stands for 3% less error."""
 _LATENCIES_S = (0.05, 0.1, 0.2, 0.35, 0.5, 1.0, 2.0)
 _MOST_ROUNDS = 10
 _LEAST_OF_AN_ANCHOR = 20
+_NEGLIGIBLE = 0.1
+"""Of a prediction error."""
 _MOST_DILUTION = 4.0
 
 Verdict = Literal["kept", "no_better", "poor_geometry", "turned_off"]
@@ -81,11 +85,16 @@ class Calibration:
         self.announce(f"trying {term.meaning}")
         sensor = str(term.name[1]), term.ranging
         verdict: Verdict = "poor_geometry" if sensor in self._poor else "no_better"
-        found = None if sensor in self._poor else self._fit(term)
-        if found is not None and clear_gain(self._run(found), self._run(self.values), self._held):
+        found = None if sensor in self._poor else self._from_state(term) if term.state else self._fit(term)
+        if found is not None and self._predicts_better(found, afresh=bool(term.state)):
             alone = self.values | {knob.locations[0]: found[knob.locations[0]] for knob in term.knobs}
             # A reference track shows by itself whether the position gains.
-            sound = term.ranging is None or self.fitted.truth or self._can_tell(sensor[0], term.ranging, alone)
+            sound = (
+                term.ranging is None
+                or term.state
+                or self.fitted.truth
+                or self._can_tell(sensor[0], term.ranging, alone)
+            )
             verdict = "kept" if sound else "poor_geometry"
         self.tried[term.name] = Tried(setting_name(term.name), term.meaning, verdict)
         if found is not None and verdict == "kept":
@@ -96,23 +105,30 @@ class Calibration:
     def _can_tell(self, name: str, sensor: int, other: dict[Location, float]) -> bool:
         """Geometry that hides one term hides the rest too."""
         if self._dilution(name, sensor, other) > _MOST_DILUTION:
-            self._poor |= set() if self.fitted.truth else {(name, sensor)}
+            self._poor.add((name, sensor))
             return False
         return True
 
     def _fit(self, term: Term) -> dict[Location, float] | None:
         """The term alone, and if that shows promise, with the other knobs. None if it does not."""
-        problem = replace(self.fitted, knobs=_begun(term), fixed=self.values)
+        problem = replace(self.fitted, knobs=self._from_here(term), fixed=self.values)
         if (base := problem.run_with({})) is None or (trial := self._fit_alone(term, problem)) is None:
             return None
         # A new noise takes the place of others, so it shows its worth only together with them.
-        if term.knobs[0].kind is not Kind.PROCESS and trial.gain_over(base) < _WORTH_TRYING:
+        if not term.first_try and trial.gain_over(base) < _WORTH_TRYING:
             return None
+        if problem.truth:
+            return self.values | problem.settings(trial.values)
         values, knobs = self.values | problem.settings(trial.values), [*self.fitted.knobs, *self.knobs]
         problem = replace(problem, knobs=knobs + _refined(term), fixed=values)
         start = replace(trial, values=np.array([values[knob.locations[0]] for knob in problem.knobs]))
         trial = Search(problem).climb(start, tolerance=2.0, steps=4).trial
         return values | problem.settings(trial.values) if trial.gain_over(base) >= _WORTH_TRYING else None
+
+    def _from_here(self, term: Term) -> list[Knob]:
+        return [
+            replace(knob, start=self.values.get(knob.locations[0]) or knob.start) for knob in _begun(term)
+        ]
 
     def _fit_alone(self, term: Term, problem: Problem) -> Trial | None:
         search = Search(problem)
@@ -126,10 +142,33 @@ class Calibration:
                 best = trial if gain > 0 else best
                 if gain < -_FAR_WORSE:
                     break
-        return best and search.climb(best, tolerance=1.0, steps=6).trial
+        # Errors against a reference change slowly, so small gains there are no evidence.
+        tolerance = _MUCH * len(problem) / 4 if problem.truth else 1.0
+        return best and search.climb(best, tolerance=tolerance, steps=6).trial
 
-    def _run(self, values: dict[Location, float]) -> Trial | None:
-        return self.whole.run_with(values)
+    def _from_state(self, term: Term) -> dict[Location, float] | None:
+        """Start from what the devices learnt, on average, by the end of the fitted readings."""
+        passes = replace(self.fitted, fixed=self.values).passes({})
+        if passes is None or not len(estimates := passes[str(term.name[1])].estimates):
+            return None
+        column = passes[str(term.name[1])].spec.states.index(term.state or "")
+        learnt = np.mean([*dict(zip(estimates.devices, estimates.mean[:, column], strict=True)).values()])
+        value = self.values[term.name]
+        return self.values | {
+            term.name: float(value + learnt if term.name[-1] == "offset" else value * learnt)
+        }
+
+    def _predicts_better(self, values: dict[Location, float], *, afresh: bool) -> bool:
+        """With `afresh`, for devices that begin at the held-out readings, and have learnt nothing yet."""
+        problem, held = self.whole, self._held
+        if afresh:
+            readings = {
+                name: own.take(np.flatnonzero(held_out(own))) for name, own in problem.readings.items()
+            }
+            problem, held = replace(problem, readings=readings), held[held]
+        return clear_gain(
+            problem.run_with(values), problem.run_with(self.values), held, _NEARER * bool(problem.truth)
+        )
 
     def _dilution(self, name: str, sensor: int, other: dict[Location, float]) -> float:
         """How many times further other values move the track than they move the sensor's prediction errors.
@@ -142,7 +181,12 @@ class Calibration:
         a, b = ours[name], theirs[name]
         axes = [index for index, state in enumerate(a.spec.states) if state in ("x", "y", "z")] or [0]
         moved = np.linalg.norm(a.means()[:, axes] - b.means()[:, axes], axis=1)
-        changed = np.abs(a.details.innovation - b.details.innovation)[a.readings.sensor == sensor]
+        own = a.spec.sensors[sensor]
+        ranges = [index for index, key in enumerate(own.measured) if not own.config.fields[key].angle]
+        usual, other_errors = (
+            run.details.innovation[a.readings.sensor == sensor][:, ranges] for run in (a, b)
+        )
+        changed = np.abs(usual - other_errors) + _NEGLIGIBLE * np.abs(usual)
         moved, changed = moved[np.isfinite(moved)], changed[np.isfinite(changed)]
         if not (len(moved) and len(changed)):
             return 0.0
@@ -154,8 +198,8 @@ def _begun(term: Term) -> list[Knob]:
 
 
 def _refined(term: Term) -> list[Knob]:
-    """The knobs that go on being fitted with the rest, which the offsets of anchors do not."""
-    return _begun(term) if len(term.knobs) == 1 else []
+    """The knobs that go on being fitted with the rest, which those that were read off the filter do not."""
+    return _begun(term) if len(term.knobs) == 1 and not term.state else []
 
 
 def _offsets_from_residuals(problem: Problem, values: Array, name: str, sensor: int) -> Trial | None:

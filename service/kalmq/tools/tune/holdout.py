@@ -9,7 +9,8 @@ from kalmq.diagnostics.evidence import LAGS
 from kalmq.engine.batch import Outcome, Readings
 from kalmq.tools.fields import device_index
 from kalmq.tools.tune.likelihood import Array, Trial, score
-from kalmq.tools.tune.problem import Pass, rank
+from kalmq.tools.tune.passes import Pass
+from kalmq.tools.tune.problem import rank
 from kalmq.tools.tune.truth import Truth
 
 HELD_OUT = 0.2
@@ -74,12 +75,15 @@ def gains(trial: Trial, other: Trial, held: NDArray[np.bool_]) -> Array:
     return np.asarray((other.cost - trial.cost)[held & trial.scored & other.scored])
 
 
-def clear_gain(trial: Trial | None, other: Trial | None, held: NDArray[np.bool_]) -> bool:
-    """Whether a trial predicts the held-out readings better by more than luck, judged in blocks of them."""
+def clear_gain(trial: Trial | None, other: Trial | None, held: NDArray[np.bool_], least: float) -> bool:
+    """Whether a trial predicts the held-out readings better by more than luck, judged in blocks of them.
+
+    It must also gain `least` for each reading.
+    """
     if trial is None or other is None or trial.gain_over(other) == -np.inf:
         return False
     blocks = np.array([block.sum() for block in np.array_split(gains(trial, other, held), _BLOCKS)])
-    return bool(blocks.sum() > max(_LEAST_GAIN, np.sqrt(_BLOCKS) * blocks.std()))
+    return bool(blocks.sum() > max(_LEAST_GAIN, least * held.sum(), np.sqrt(_BLOCKS) * blocks.std()))
 
 
 def against_truth(run: Pass, truth: Truth) -> TruthScore | None:
@@ -90,7 +94,9 @@ def against_truth(run: Pass, truth: Truth) -> TruthScore | None:
 
     inside = (errors.whitened()[0] ** 2).sum(axis=1) <= chdtri(errors.error.shape[1], 0.05)
     error, variance = (errors.error**2).sum(axis=1), np.trace(errors.covariance, axis1=1, axis2=2)
-    return TruthScore(len(error), *map(float, (np.sqrt(error.mean()), np.sqrt(variance.mean()), inside.mean())))
+    return TruthScore(
+        len(error), *map(float, (np.sqrt(error.mean()), np.sqrt(variance.mean()), inside.mean()))
+    )
 
 
 def assess(run: Pass, truth: Truth | None) -> Score:

@@ -21,7 +21,6 @@ class Kind(Enum):
     PROCESS = "process noise"
     SENSOR = "sensor noise"
     PARAMETER = "parameter"
-    BUDGET = "error budget"
 
 
 @dataclass(frozen=True, slots=True)

@@ -18,9 +18,13 @@ from kalmq.tools.tune.tuner import Progress
 _log = logging.getLogger(__name__)
 
 
-def check_targets(config: Path, recording: str, truth: str | None, output: Path | None, others: Sequence[Path | None]) -> None:
+def check_targets(
+    config: Path, recording: str, truth: str | None, output: Path | None, others: Sequence[Path | None]
+) -> None:
     """Refuse, before the work, a file that cannot be written or that holds something else which is needed."""
-    taken = {Path(recording).resolve(): "the recording"} | ({Path(truth).resolve(): "the reference"} if truth else {})
+    taken = {Path(recording).resolve(): "the recording"} | (
+        {Path(truth).resolve(): "the reference"} if truth else {}
+    )
     for index, target in enumerate([output, *others]):
         if target is not None:
             if target.is_dir() or not target.parent.is_dir():

@@ -13,10 +13,11 @@ from kalmq.config.errors import Location
 from kalmq.config.schema import Config, FilterConfig
 from kalmq.engine.batch import Outcome
 from kalmq.tools.fields import device_index
+from kalmq.tools.redecode import anchors_of
 from kalmq.tools.tune.knobs import Kind, Knob
 from kalmq.tools.tune.likelihood import Array
-from kalmq.tools.tune.problem import Pass, Problem
-from kalmq.tools.redecode import anchors_of
+from kalmq.tools.tune.passes import Pass
+from kalmq.tools.tune.problem import Problem
 
 _GPS_FLOORS = {"std": 0.05, "speed_std": 0.1}
 """Metres, and metres a second: less is the smoothing inside a receiver, which stops without notice."""
@@ -46,15 +47,15 @@ def floors(config: Config, knobs: Sequence[Knob], values: Mapping[Location, floa
             yield Change(at, least, "it jitters less, but only while the receiver's own smoothing lasts")
         given = sensor.model_extra or {}
         share = given.get("systematic_share") or 0
-        if at[-1] == "std" and values[at] < knob.start and "systematic" not in given:
-            if isinstance(share, int | float) and share * values[at] < _OPEN_SKY_M:
-                yield Change((*at[:-1], "systematic"), _OPEN_SKY_M, "a guess: the fixes cannot show their slow error")
+        lowered = at[-1] == "std" and values[at] < knob.start and "systematic" not in given
+        if lowered and isinstance(share, int | float) and share * values[at] < _OPEN_SKY_M:
+            yield Change((*at[:-1], "systematic"), _OPEN_SKY_M, "a guess: fixes cannot show their slow error")
 
 
 def against_lockout(
     problem: Problem, knobs: Sequence[Knob], values: Mapping[Location, float]
 ) -> Iterator[Change]:
-    """Widen all noise alike, which keeps the gains, if the gate rejects runs of readings that it let in before.
+    """Widen all noise alike, which keeps the gains, if the gate now rejects readings in runs.
 
     The likelihood takes a few percent of manoeuvres, or of a sensor's steps, for outliers.
     """
@@ -62,11 +63,15 @@ def against_lockout(
     given = {at: knob.start for knob in noises for at in knob.locations}
 
     def widened(factor: float) -> dict[Location, float]:
-        return {at: float(f"{factor * values[at]:.3g}") if values[at] != given[at] else values[at] for at in given}
+        return {
+            at: float(f"{factor * values[at]:.3g}") if values[at] != given[at] else values[at] for at in given
+        }
 
     def locked_out(settings: Mapping[Location, float]) -> float:
         runs = (problem.passes({**values, **settings}) or {}).values()
-        return max((_in_runs(run, index) for run in runs for index in range(len(run.spec.sensors))), default=0.0)
+        return max(
+            (_in_runs(run, index) for run in runs for index in range(len(run.spec.sensors))), default=0.0
+        )
 
     now = locked_out({})
     if now <= _RUN_SHARE:
@@ -80,7 +85,7 @@ def against_lockout(
 
 
 def _by_anchor(run: Pass, sensor: int) -> tuple[np.ndarray, np.ndarray]:
-    """A sensor's rows, sorted so that those of one device and anchor follow each other; and a number for those."""
+    """A sensor's rows, sorted by device and anchor; and a number for each such series."""
     rows = np.flatnonzero(run.readings.sensor == sensor)
     anchor = anchors_of(run.spec.sensors[sensor], run.readings.values[rows])
     series = device_index(run.readings)[1][rows] * (anchor.max(initial=0) + 1) + anchor

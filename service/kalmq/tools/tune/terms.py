@@ -1,4 +1,4 @@
-"""The calibration terms that a filter could take, and the error budget's sizes."""
+"""The calibration terms that a filter could take."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,21 +8,17 @@ from kalmq.config.errors import Location
 from kalmq.config.schema import FilterConfig
 from kalmq.models.scope import mask_of
 from kalmq.models.spec import FilterSpec
+from kalmq.models.structure import members
 from kalmq.tools.tune.knobs import Kind, Knob
 
 _MOST_ANCHORS = 32
 _MOST_DRIFTS = 12
 """Each is a state, and a reading's cost grows with the cube of their number."""
 _RANGING = ("range", "landmark")
-_BUDGET_OPTIONS = {
-    "direct": ("systematic",),
-    "barometer": ("systematic",),
-    "gps": ("systematic", "systematic_share"),
-    "range": ("systematic", "common_systematic"),
-    "rssi": ("systematic", "common_systematic"),
-    "landmark": ("range_systematic", "bearing_systematic"),
-    "range_bearing": ("range_systematic", "bearing_systematic"),
-}
+_RANGE_TERMS = (
+    ("factor", 1, "scale", "a scale on the ranges"),
+    ("offset", 0, "bias", "an offset on all ranges"),
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +33,8 @@ class Term:
     first_try: float | None = None
     """Where to begin a noise that starts at 0."""
     adds_states: bool = False
+    state: str | None = None
+    """The state that already estimates it as the filter runs. The term then spares a new device the wait."""
 
 
 def _term(at: Location, meaning: str, start: Any, kind: Kind = Kind.PARAMETER, **more: Any) -> Iterator[Term]:
@@ -45,18 +43,26 @@ def _term(at: Location, meaning: str, start: Any, kind: Kind = Kind.PARAMETER, *
 
 
 def find_terms(name: str, config: FilterConfig, spec: FilterSpec, *, truth: bool) -> Iterator[Term]:
-    """In the order to try them: those that commonly matter most come first."""
+    """In the order to try them: those that commonly matter most come first.
+
+    With `truth`, those that only a reference track can show. It tells odometry nothing new.
+    """
     model, options = ("filters", name, "model"), config.model.model_extra or {}
-    driven = config.model.use == "unicycle"
+    driven = config.model.use == "unicycle" and not truth
     for key, what in (("speed_factor", "speed"), ("turn_factor", "turn rate")) if driven else ():
-        yield from _term((*model, key), f"a scale on the odometry's {what}", options.get(key, 1))
+        state = key.replace("factor", "scale") if options.get(key.replace("factor", "scale_std")) else None
+        yield from _term((*model, key), f"a scale on the odometry's {what}", options.get(key, 1), state=state)
     if driven:
         yield from _term((*model, "veer"), "a pull to one side", options.get("veer", 0))
     for index, (sensor, own) in enumerate(config.sensors.items()):
         at, given = ("filters", name, "sensors", sensor), own.model_extra or {}
         if own.use in _RANGING and given.get("range", True):
-            yield from _term((*at, "factor"), "a scale on the ranges", given.get("factor", 1), ranging=index)
-            yield from _term((*at, "offset"), "an offset on all ranges", given.get("offset", 0), ranging=index)
+            measured = mask_of("x", *(field.measures for field in spec.equations.sensors[index].measuring))
+            states = {spec.states[i].rpartition("_")[2]: spec.states[i] for i in members(measured)}
+            for key, at_rest, kind, meaning in _RANGE_TERMS:
+                yield from _term(
+                    (*at, key), meaning, given.get(key, at_rest), ranging=index, state=states.get(kind)
+                )
         if own.use == "landmark" and given.get("bearing", True):
             meaning = "an offset on the bearings"
             yield from _term((*at, "bearing_offset"), meaning, given.get("bearing_offset", 0))
@@ -70,7 +76,9 @@ def find_terms(name: str, config: FilterConfig, spec: FilterSpec, *, truth: bool
             yield from _term(("filters", name, "sensors", sensor, "latency"), "a latency", own.latency)
     for key, base, what in (("noise_per_radian", 0.03, "turn"), ("noise_per_metre", 0.03, "distance")):
         if driven and not options.get(key):
-            yield from _term((*model, key), f"noise that grows with the {what}", 0, Kind.PROCESS, first_try=base)
+            yield from _term(
+                (*model, key), f"noise that grows with the {what}", 0, Kind.PROCESS, first_try=base
+            )
     for index, (sensor, own) in enumerate(config.sensors.items()):
         at, given = ("filters", name, "sensors", sensor, "offsets"), own.model_extra or {}
         anchors, offsets = given.get("anchors") or (), given.get("offsets") or {}
@@ -78,10 +86,18 @@ def find_terms(name: str, config: FilterConfig, spec: FilterSpec, *, truth: bool
             knobs = [Knob(((*at, key),), Kind.PARAMETER, float(offsets.get(key, 0))) for key in anchors]
             yield Term(at, "an offset for each anchor", tuple(knobs), index if own.use in _RANGING else None)
         std, at = given.get("std", 0.15), (*at[:-1], "drift_std")
-        if own.use == "range" and 1 < len(anchors) <= _MOST_DRIFTS and "drift_std" not in given and not driven:
-            if isinstance(std, int | float) and not config.model.step:
-                knob = Knob((at,), Kind.PROCESS, 0.0)
-                yield Term(at, "a drifting bias for each anchor", (knob,), index, std / 3, adds_states=True)
+        affordable = (
+            1 < len(anchors) <= _MOST_DRIFTS and config.model.use != "unicycle" and not config.model.step
+        )
+        if (
+            own.use == "range"
+            and affordable
+            and not truth
+            and "drift_std" not in given
+            and isinstance(std, int | float)
+        ):
+            knob = Knob((at,), Kind.PROCESS, 0.0)
+            yield Term(at, "a drifting bias for each anchor", (knob,), index, std / 3, adds_states=True)
 
 
 def _timekeeper(spec: FilterSpec) -> str:
@@ -99,39 +115,9 @@ def _timekeeper(spec: FilterSpec) -> str:
 
 
 def estimated_terms(name: str, config: FilterConfig) -> Iterator[tuple[int, list[Location]]]:
-    """Each sensor of ranges that estimates a bias or a scale as it runs, with the settings that ask for it."""
+    """Each sensor of ranges that estimates a bias or a scale as it runs, with those settings."""
     for index, (sensor, own) in enumerate(config.sensors.items()):
         given = own.model_extra or {}
         keys = [key for key in ("bias_std", "scale_std") if isinstance(given.get(key), int | float)]
         if own.use in _RANGING and keys and not given.keys() & {"bias_noise", "bias_time_constant"}:
             yield index, [("filters", name, "sensors", sensor, key) for key in keys]
-
-
-def budget_knobs(name: str, config: FilterConfig) -> Iterator[Knob]:
-    """The sizes that the file declares. Only a reference track can show them."""
-    for sensor, own in config.sensors.items():
-        at, given = ("filters", name, "sensors", sensor), own.model_extra or {}
-        sizes: dict[Location, Any] = {(*at, key): given.get(key) for key in _BUDGET_OPTIONS.get(own.use or "", ())}
-        sizes[*at, "latency_std"] = own.latency_std
-        for key, field in own.fields.items():
-            sizes[*at, "fields", key, "systematic"] = field.systematic
-            sizes[*at, "fields", key, "common_systematic"] = field.common_systematic
-        for location, size in sizes.items():
-            if isinstance(size, int | float) and size > 0:
-                yield Knob((location,), Kind.BUDGET, float(size))
-
-
-def missing_budget(name: str, config: FilterConfig, spec: FilterSpec) -> Iterator[Term]:
-    """A `systematic` for each sensor that declares none, to be tried against a reference track."""
-    for (sensor, own), expanded in zip(config.sensors.items(), spec.sensors, strict=True):
-        at, given = ("filters", name, "sensors", sensor), own.model_extra or {}
-        keys = _BUDGET_OPTIONS.get(own.use or "", ())
-        places: list[tuple[Location, Any]] = []
-        if own.use is None:
-            places = [((*at, "fields", key, "systematic"), own.fields[key].std) for key in expanded.measured]
-        elif keys:
-            places = [((*at, keys[0]), given.get(keys[0].replace("systematic", "std")))]
-        if not any(field.systematic for field in expanded.config.fields.values()):
-            for location, std in places:
-                size = std / 2 if isinstance(std, int | float) else 1.0
-                yield from _term(location, "an error that does not average out", 0, Kind.BUDGET, first_try=size)

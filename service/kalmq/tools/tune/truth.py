@@ -1,5 +1,6 @@
 """A reference track, and how far a filter's estimates are from it."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from kalmq.config.loader import validate_config
 from kalmq.engine.batch import NO_TIME, Estimates, Readings
 from kalmq.files import FileOptions, load_readings
-from kalmq.files.options import FileError
+from kalmq.files.options import FileError, log
 from kalmq.models.resolve import resolve
 from kalmq.models.spec import FilterSpec
 from kalmq.tools.fields import device_index
@@ -89,20 +90,26 @@ def _interpolate(times: NDArray[np.int64], values: Array, at: NDArray[np.int64],
 
 
 def read_truth(path: str, specs: Mapping[str, FilterSpec]) -> Truth:
-    """A table or JSON lines with a time, columns named as states, and perhaps a device. Raises `FileError`."""
+    """From a table with a time, columns named as states, and perhaps a device. Raises `FileError`."""
     names = list(dict.fromkeys(name for spec in specs.values() for name in spec.states))
     fields = {name: {"measures": "value_", "std": 1} for name in names}
     sensors: dict[str, Any] = {}
     for index, named in product(range(len(_TIME_COLUMNS)), (True, False)):
-        wanted = {column: {"exists": False} for column in _TIME_COLUMNS[:index]}
+        others = {column: {"exists": False} for column in _TIME_COLUMNS[:index]}
         sensors[f"{_TIME_COLUMNS[index]}{'_and_device' * named}"] = {
             "topic": "truth",
             "time": _TIME_COLUMNS[index],
             "device": "device" if named else {"id": _ANY_DEVICE},
-            "where": wanted | {_TIME_COLUMNS[index]: {"exists": True}, "device": {"exists": named}},
+            "where": others | {_TIME_COLUMNS[index]: {"exists": True}, "device": {"exists": named}},
             "fields": fields,
         }
-    config = validate_config({"filters": {"truth": {"model": {"states": {"value_": {}}}, "sensors": sensors}}})
+    config = validate_config(
+        {"filters": {"truth": {"model": {"states": {"value_": {}}}, "sensors": sensors}}}
+    )
+    # Of the columns that are looked for most are meant to be missing, and there is no "time" block to edit.
+    log.addFilter(
+        wanted := lambda record: not re.search("has no column for|a spreadsheet's", record.getMessage())
+    )
     try:
         rows = load_readings(path, config, resolve(config), FileOptions())["truth"]
     except FileError as error:
@@ -110,6 +117,8 @@ def read_truth(path: str, specs: Mapping[str, FilterSpec]) -> Truth:
             f"{str(error).splitlines()[0]}\n--truth needs a table with the column time, and columns named as "
             f"states: {', '.join(names)}. With several devices it also needs the column device."
         ) from None
+    finally:
+        log.removeFilter(wanted)
     given, (devices, index) = np.isfinite(rows.values).any(axis=0), device_index(rows)
     tracks = {}
     for number, device in enumerate(devices):

@@ -11,16 +11,21 @@ from kalmq.config.loader import parse_config, parse_yaml
 from kalmq.engine.batch import Readings
 from kalmq.models.resolve import resolve
 from kalmq.tools.ordering import in_time_order
+from kalmq.tools.tune.comparison import Arena
+from kalmq.tools.tune.coverage import cover, declared_sizes, first_sizes
 from kalmq.tools.tune.document import Document
 from kalmq.tools.tune.findings import FilterTuning, Setting, Tuning
 from kalmq.tools.tune.fit import LEAST_READINGS, Fit, Fitter
-from kalmq.tools.tune.holdout import assess, for_comparison, gains, held_out
+from kalmq.tools.tune.holdout import held_out
 from kalmq.tools.tune.knobs import LEARNT, Knob, find_knobs, matches, setting_name
-from kalmq.tools.tune.likelihood import score
-from kalmq.tools.tune.problem import Problem, for_fitting, run_filter
+from kalmq.tools.tune.passes import run_filter
+from kalmq.tools.tune.problem import Problem, for_fitting
 from kalmq.tools.tune.resolution import blur_steps
-from kalmq.tools.tune.terms import Term, budget_knobs, estimated_terms, find_terms, missing_budget
+from kalmq.tools.tune.terms import estimated_terms, find_terms
 from kalmq.tools.tune.truth import Truth
+
+_FOOLED = 0.05
+"""What adaptation must cost a reading in log-likelihood to be turned off."""
 
 Progress = Callable[[str], None]
 """Called before each pass over the readings, with what the passes are for."""
@@ -36,9 +41,20 @@ class Tuner:
         self._data, _ = parse_yaml(text, name=name)
         self._document, self._keep = Document(text), keep
         filters = self.config.filters
-        others = [term.name for term in self._terms(list(filters), truth=True)]
-        others += [knob.locations[0] for key, own in filters.items() for knob in budget_knobs(key, own)]
-        others += [at for key, own in filters.items() for _, found in estimated_terms(key, own) for at in found]
+        self._terms = {
+            truth: [
+                term
+                for key, own in filters.items()
+                for term in find_terms(key, own, self.specs[key], truth=truth)
+            ]
+            for truth in (False, True)
+        }
+        others = [term.name for terms in self._terms.values() for term in terms]
+        for key, own in filters.items():
+            others += [
+                *declared_sizes(key, own),
+                *(at for _, found in estimated_terms(key, own) for at in found),
+            ]
         self._knobs, self._left = find_knobs(self.config, self._document, keep, others)
         if not self._knobs and LEARNT not in self._left.values():
             reasons = "".join(f"\n  {setting_name(at)}: {reason}" for at, reason in self._left.items())
@@ -47,7 +63,9 @@ class Tuner:
                 f"{{value: 1, tune: true}}.{reasons}"
             )
         blocks: list[Location] = [("filters", key, "model") for key in filters]
-        blocks += [("filters", key, "sensors", sensor) for key, own in filters.items() for sensor in own.sensors]
+        blocks += [
+            ("filters", key, "sensors", sensor) for key, own in filters.items() for sensor in own.sensors
+        ]
         self._uses = Counter(map(self._document.place, blocks))
 
     def tune(
@@ -71,14 +89,15 @@ class Tuner:
             fit = self._fit(own, reports, progress, reference)
             if fit is not None:
                 progress(f"{', '.join(names)}: comparing")
-                values |= fit.values if self._is_better(fit, own, reports, reference) else {}
-        if self._knobs and not any(report.settings for report in reports.values()):
+                arena = Arena(self.specs, limits, own, reference)
+                values |= self._conclude(fit, arena, [reports[name] for name in names], bool(reference))
+        if self._knobs and not any(report.readings for report in reports.values()):
             raise ConfigError(
                 f"{self.name}: the recording is too short to tune with. A filter needs at least "
                 f"{LEAST_READINGS} readings that measure something after it has started; hundreds are better."
             )
         for name, report in reports.items():
-            if not report.settings and any(name in knob.filters for knob in self._knobs):
+            if not report.readings and any(name in knob.filters for knob in self._knobs):
                 report.notes.append("Not tuned: the recording has too few readings of this filter.")
         text = self._document.with_values(values)
         return Tuning(text, resolve(parse_config(text, name=self.name)), list(reports.values()))
@@ -95,14 +114,6 @@ class Tuner:
                 "times on the same clock."
             )
         return found
-
-    def _terms(self, names: list[str], *, truth: bool) -> list[Term]:
-        terms: list[Term] = []
-        for name in names:
-            config, spec = self.config.filters[name], self.specs[name]
-            terms += missing_budget(name, config, spec) if truth else ()
-            terms += find_terms(name, config, spec, truth=truth)
-        return terms
 
     def _may_change(self, at: Location) -> bool:
         """For what is no noise. A block that an alias shares belongs to another filter or sensor too."""
@@ -121,16 +132,24 @@ class Tuner:
         knobs, training, stage = [knob for knob in self._knobs if knob.filters & readings.keys()], {}, [""]
         for name, own in readings.items():
             held = held_out(own)
-            training[name], reports[name].notes = blur_steps(self.specs[name], own.take(np.flatnonzero(~held)))
-        data = for_fitting(self._data, sorted({name for knob in knobs for name in knob.filters}), budget=bool(truth))
-        problem = Problem(data, knobs, training, self.specs, lambda: progress(f"{', '.join(readings)}: {stage[-1]}"))
-        terms = [term for term in self._terms(list(readings), truth=bool(truth)) if self._may_change(term.name)]
-        budget = [knob for name in readings if truth for knob in budget_knobs(name, self.config.filters[name])]
-        budget = [knob for knob in budget if self._may_change(knob.locations[0])]
-        whole = replace(problem, readings=readings, truth=truth)
-        fit = Fitter(self.config, problem, whole, terms, budget, self._may_change, stage.append).fit()
-        for name in readings if fit else ():
-            assert fit is not None
+            training[name], reports[name].notes = blur_steps(
+                self.specs[name], own.take(np.flatnonzero(~held))
+            )
+        data = for_fitting(self._data, sorted({name for knob in knobs for name in knob.filters}))
+        problem = Problem(
+            data, knobs, training, self.specs, lambda: progress(f"{', '.join(readings)}: {stage[-1]}")
+        )
+        terms, truth_terms = (
+            [term for term in found if term.name[1] in readings and self._may_change(term.name)]
+            for found in (self._terms[False], self._terms[True] if truth else [])
+        )
+        whole = replace(problem, readings=readings, hurried=False)
+        fit = Fitter(self.config, problem, whole, terms, self._may_change, stage.append).fit(
+            truth, truth_terms
+        )
+        if fit is None:
+            return None
+        for name in readings:
             report, fitted = reports[name], {location for knob in knobs for location in knob.locations}
             report.readings = len(training[name])
             report.settings = _by_knob(name, fit, knobs)
@@ -145,22 +164,53 @@ class Tuner:
                 report.notes.append("The fit was still improving. Tune the result again.")
         return fit
 
-    def _is_better(
-        self, fit: Fit, readings: dict[str, Readings], reports: dict[str, FilterTuning], truth: Truth | None
-    ) -> bool:
-        """Compare the filters as they would be written with those that were given, on the held-out part."""
-        tuned, gain = resolve(parse_config(self._document.with_values(fit.values), name=self.name)), 0.0
-        for name, own in readings.items():
-            compared, report, given = for_comparison(own), reports[name], self.specs[name]
-            runs = [run_filter(spec, self.config.limits, compared, given, bool(truth)) for spec in (given, tuned[name])]
-            report.before, report.after = (assess(run, truth) for run in runs)
-            report.held_out = int(held_out(compared).sum())
-            old, new = (score(np.zeros(0), [run.errors(truth) if truth else run.innovations()]) for run in runs)
-            gain += min(new.gain_over(old), 0.0) if np.isinf(new.gain_over(old)) else 0.0
-            gain += gains(new, old, held_out(compared)).sum()
-        for name in readings if gain < 0 else ():
-            reports[name].written = False
-        return gain >= 0
+    def _conclude(
+        self, fit: Fit, arena: Arena, reports: list[FilterTuning], truth: bool
+    ) -> dict[Location, float | None]:
+        """The values to write, which are none if they do worse than the given ones."""
+        values, given = dict(fit.values), arena.enter(self._document.text)
+        tuned = arena.enter(self._document.with_values(values))
+        for report in reports:
+            for sensor, own in self.config.filters[report.filter].sensors.items():
+                at: Location = ("filters", report.filter, "sensors", sensor, "adapt", "max")
+                if own.adapt and own.adapt.max > 1 and self._may_change(at):
+                    steady = arena.enter(self._document.with_values(values | {at: 1}))
+                    if steady.gain_over(tuned) > _FOOLED:
+                        values[at], tuned, reason = 1, steady, "adaptation took outliers for noise"
+                        report.settings.append(
+                            Setting(setting_name(at), own.adapt.max, 1, "set", reason=reason)
+                        )
+        if truth:
+            if not tuned.is_as_near_as(given):
+                values = {}
+                for report in reports:
+                    report.settings, report.terms = [], []
+                    report.notes.append(
+                        "Fitted values took the estimate further from the reference, so yours stay."
+                    )
+            for report in reports:
+                values |= self._cover(report, values, arena)
+            tuned = arena.enter(self._document.with_values(values))
+        better = truth or tuned.gain_over(given) >= 0
+        for report in reports:
+            report.before, report.after = given.score(report.filter), tuned.score(report.filter)
+            report.held_out, report.written = int(held_out(given.runs[report.filter].readings).sum()), better
+        return values if better else {}
+
+    def _cover(
+        self, report: FilterTuning, values: dict[Location, float | None], arena: Arena
+    ) -> dict[Location, float]:
+        name, text = report.filter, self._document.with_values(values)
+        config = parse_config(text, name=self.name).filters[name]
+        declared = declared_sizes(name, self.config.filters[name])
+        sizes = declared_sizes(name, config) or dict(first_sizes(config, self.specs[name]))
+        sizes = {at: size for at, size in sizes.items() if self._may_change(at)}
+        found = cover(name, sizes, values, self._document, arena)
+        report.settings = [own for own in report.settings if own.setting not in map(setting_name, found)]
+        for at, size in found.items():
+            reason = "the 95% region holds the reference"
+            report.settings.append(Setting(setting_name(at), declared.get(at, 0), size, "set", reason=reason))
+        return found
 
 
 def _by_knob(name: str, fit: Fit, knobs: list[Knob]) -> list[Setting]:
@@ -169,7 +219,9 @@ def _by_knob(name: str, fit: Fit, knobs: list[Knob]) -> list[Setting]:
     for knob in knobs:
         first, *rest = [at for at in knob.locations if at in settings] or [()]
         for at in rest:
-            settings[first] = replace(settings[first], setting=f"{settings[first].setting}, {settings.pop(at).setting}")
+            settings[first] = replace(
+                settings[first], setting=f"{settings[first].setting}, {settings.pop(at).setting}"
+            )
     return list(settings.values())
 
 

@@ -1,0 +1,94 @@
+"""What a newcomer gets: the nearest preset with only the site's facts, and then `kalmq tune` without truth."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from tests.benchmarks.accuracy import sites
+from tests.benchmarks.accuracy.recordings import Truth
+from tests.benchmarks.accuracy.scoring import Figure, metres_a_degree, replay, rmse
+
+# The runs of each recording, and the most that their mean error may be after tuning. None: its raw fixes'.
+RECORDINGS = {
+    "uwb-outdoor": (sites.uwb_outdoor, 0.55),
+    "plaza": (sites.plaza, 1.0),
+    "plaza with odometry": (sites.plaza_with_odometry, 0.45),
+    "uwb-trolley": (sites.uwb_trolley, 0.085),
+    "uwb-indoor with odometry": (sites.uwb_indoor, 0.06),
+    "ble": (sites.ble, 2.2),
+    "gps-city": (sites.gps_city, 9.3),
+    "drive-highway": (sites.drive_highway, None),
+}
+INSIDE_95 = 5.991
+
+
+class Result(NamedTuple):
+    error: float
+    coverage: float
+    """The percentage of estimates whose published 95% ellipse holds the truth."""
+    ratio: float
+    """RMS error over RMS published std."""
+
+
+def _errors(times, places, truth: Truth, geographic: bool):
+    """In metres, with the rows that have a truth and the metres in a unit of each."""
+    rows = (times >= truth.time[0]) & (times <= truth.time[-1])
+    unit = metres_a_degree(places[rows, 0]) if geographic else np.ones((rows.sum(), 2))
+    return (places[rows] - truth.at(times[rows])) * unit, rows, unit
+
+
+def judge(estimates: list[dict], truth: Truth) -> Result:
+    names = list(estimates[0]["state"])[:2]
+    times = np.array([each["time"] for each in estimates])
+    places = np.array([[each["state"][name] for name in names] for each in estimates])
+    error, rows, unit = _errors(times, places, truth, names[0] == "lat")
+    covariance = np.array([each["covariance"] for each in estimates])[rows, :2, :2]
+    covariance *= unit[:, None] * unit[:, :, None]
+    inside = np.einsum("ni,nij,nj->n", error, np.linalg.inv(covariance), error) <= INSIDE_95
+    std = np.sqrt(np.trace(covariance, axis1=1, axis2=2).mean())
+    return Result(rmse(error), 100 * inside.mean(), rmse(error) / std)
+
+
+def raw_error(run: sites.Run) -> float | None:
+    fixes = np.array([[time, own["lat"], own["lon"]] for time, _, own in run.messages if "lat" in own])
+    return rmse(_errors(fixes[:, 0], fixes[:, 1:], run.truth, True)[0]) if len(fixes) else None
+
+
+def tuned(run: sites.Run) -> tuple[str, float]:
+    """The configuration, and the seconds that it took."""
+    with tempfile.TemporaryDirectory() as folder:
+        config, recording = Path(folder, "kalmq.yaml"), Path(folder, "recording.jsonl")
+        config.write_text(run.config)
+        sites.write_recording(recording, run.messages)
+        start, command = time.monotonic(), [sys.executable, "-m", "kalmq", "tune", config, recording]
+        return subprocess.run(
+            command, capture_output=True, text=True, check=True
+        ).stdout, time.monotonic() - start
+
+
+def table(data: Path) -> Iterator[Figure]:
+    for name, (runs, limit) in RECORDINGS.items():
+        before, after, seconds, raw = [], [], [], None
+        for run in runs(data):
+            text, took = tuned(run)
+            before.append(judge(replay(run.config, run.messages), run.truth))
+            after.append(judge(replay(text, run.messages), run.truth))
+            seconds.append(took)
+            raw = raw_error(run)
+        old, new = (Result(*np.mean(results, axis=0)) for results in (before, after))
+        if raw is not None:
+            yield Figure(f"{name}: raw fixes", raw)
+        yield Figure(f"{name}: preset", old.error)
+        yield Figure(f"{name}: preset, coverage", old.coverage, "%")
+        yield Figure(f"{name}: tuned", new.error, limit=limit or raw)
+        yield Figure(f"{name}: tuned, coverage", new.coverage, "%", least=85)
+        yield Figure(f"{name}: tuned, error over std", new.ratio, "×", limit=1.7, least=0.5)
+        worst = max(b.error / a.error for a, b in zip(before, after, strict=True))
+        yield Figure(f"{name}: tuned over preset, worst run", worst, "×", limit=1.15)
+        yield Figure(f"{name}: tuning, longest run", max(seconds), "s")
