@@ -70,7 +70,7 @@ def test_white_noise_raises_next_to_no_verdict(samples):
     ("change", "verdict", "advice", "setting"),
     [
         (lambda e: 2 * e, "overconfident", "Raise the `std` of t", "sensors.wall.fields.t.std"),
-        (lambda e: e / 2, "underconfident", "Lower the `std` of t", "sensors.wall.fields.t.std"),
+        (lambda e: e / 2, "underconfident", "do not lower the `std` of t", "sensors.wall.fields.t.std"),
         (lambda e: coloured(e, -0.5) / 2, "underconfident", "Lower the model's `noise`", "model"),
         (lambda e: e + 1, "biased", "disagrees with desk", "sensors.wall.fields.t.measures"),
         (lambda e: e - 30, "biased", "disagrees with desk", "sensors.wall.fields.t.measures"),

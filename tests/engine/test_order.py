@@ -124,6 +124,7 @@ def test_any_order_and_any_restart_with_learnt_noise_confirm_silence_and_ranges(
         restarted.restore(devices, blobs, steady.layout)
         restarted.process(arrived.take(rows))
     assert (restarted.latest(["d"]).mean == steady.latest(["d"]).mean).all()
+    assert (restarted.latest(["d"]).std == steady.latest(["d"]).std).all()
     assert_array_equal(restarted.evidence(["d"]).learnt, steady.evidence(["d"]).learnt)
 
 

@@ -40,9 +40,9 @@ class Errors(NamedTuple):
 class Fleet:
     """`state` maps each name to its true value for every device."""
 
-    def __init__(self, size, seed=1):
+    def __init__(self, size, seed=1, systematic=False):
         self.size, self.rng = size, np.random.default_rng(seed)
-        self.state, self.seconds = {}, 0.0
+        self.state, self.seconds, self._systematic = {}, 0.0, systematic
         self._messages, self._truth = Messages(), {}
 
     def __getitem__(self, name):
@@ -50,6 +50,10 @@ class Fleet:
 
     def normal(self, std, mean=0.0):
         return mean + std * self.rng.standard_normal(self.size)
+
+    def lasting(self, std):
+        """An error that a preset declares `systematic`, or 0 in a fleet without those."""
+        return self.normal(std) * self._systematic
 
     def uniform(self, low, high):
         return self.rng.uniform(low, high, self.size)

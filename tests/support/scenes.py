@@ -107,6 +107,7 @@ def restless_room(rng, estimator="ekf"):
     sensors = {
         name: {"use": "direct", "field": "v", "std": pick("auto", "auto", 0.2), "confirm": pick(None, 2, 4)}
         | {"repeats": pick("count", "ignore"), "reports": pick("regularly", "on_change")}
+        | {"systematic": pick(None, 0.3), "latency_std": pick(0, 0, 0.5)}
         for name in pick("a", "ab")
     }
     model = pick({"use": "random_walk"}, {"use": "level_trend", "trend_noise": pick("auto", 0.001)})

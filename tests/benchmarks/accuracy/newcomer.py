@@ -1,4 +1,4 @@
-"""What a newcomer gets: the nearest preset with only the site's facts, and then `kalmq tune` without truth."""
+"""What a newcomer gets: the nearest preset with only the site's facts, then `kalmq tune` without truth."""
 
 import subprocess
 import sys

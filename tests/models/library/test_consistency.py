@@ -1,5 +1,7 @@
 """Each preset's stated uncertainty against its errors (NEES), in a world that its comments describe."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -179,15 +181,32 @@ def constant_turn(fleet):
 @world(200)
 def unicycle(fleet):
     fleet.start(x=fleet.uniform(-10, 10), y=fleet.uniform(-10, 10), heading=fleet.uniform(-np.pi, np.pi))
-    for name, x, y in [("door", -30, -20), ("pillar", 35, -25), ("dock", 0, 40)] * 10:
+    fleet.start(speed_scale=fleet.normal(0.05, 1), turn_scale=fleet.normal(0.05, 1))
+    fleet.start(camera_scale=fleet.normal(0.03, 1))
+    places = [("door", -30, -20), ("pillar", 35, -25), ("dock", 0, 40)]
+    landmarks, early = (
+        [(*own, fleet.lasting(0.03), fleet.lasting(0.005)) for own in places],
+        fleet.lasting(0.1),
+    )
+    for name, x, y, too_far, too_left in landmarks * 10:
         speed, turn = fleet.uniform(0, 1), fleet.normal(0.3)
         fleet.send("robots/{}/odometry", speed=speed, turn_rate=turn)
+        true, slip = (speed * fleet["speed_scale"], turn * fleet["turn_scale"]), 0.05**2 * abs(turn)
         fleet.advance(
-            1, lambda state, u=(speed, turn): driving(state["heading"], *u), x=0.02, y=0.02, heading=0.01
+            1,
+            lambda state, u=true: driving(state["heading"], *u),
+            x=0.02,
+            y=0.02,
+            heading=(1e-4 + slip) ** 0.5,
         )
-        line = -seen_from(fleet, x, y)
-        bearing = fleet.normal(0.02, np.angle(line * np.exp(-1j * fleet["heading"])))
-        fleet.send("robots/{}/landmark/" + name, range=fleet.normal(0.1, abs(line)), bearing=bearing)
+        rates = driving(fleet["heading"], *true)
+        line = -seen_from(fleet, x - early * rates["x"], y - early * rates["y"])
+        bearing = np.angle(line * np.exp(-1j * (fleet["heading"] + early * rates["heading"])))
+        values = (
+            fleet.normal(0.15, fleet["camera_scale"] * abs(line) + too_far),
+            fleet.normal(0.02, bearing + too_left),
+        )
+        fleet.send("robots/{}/landmark/" + name, range=values[0], bearing=values[1])
 
 
 @world(400)
@@ -213,12 +232,14 @@ CORNERS = [(-1, -1), (1, -1), (1, 1), (-1, 1)]
 
 @world(300)
 def uwb(fleet):
-    start_moving(fleet, 10, 0.3 * np.sqrt(10 / 2))
-    fleet.start(uwb_bias=fleet.normal(0.2))
-    for number, (x, y) in list(enumerate(CORNERS, 1)) * 12:
-        fleet.advance(0.1, damped(10), vx=0.3, vy=0.3)
-        distance = np.hypot(abs(seen_from(fleet, 15 * x, 15 * y)), 1.5)
-        fleet.send(f"uwb/{{}}/a{number}", range=fleet.normal(0.1, distance + fleet["uwb_bias"]))
+    start_moving(fleet, 10, np.sqrt(10 / 2))
+    fleet.start(uwb_bias=fleet.normal(0.05), uwb_scale=fleet.normal(0.02, 1))
+    common, early = fleet.lasting(0.15), fleet.lasting(0.15)
+    for number, (x, y), own in [(n, at, fleet.lasting(0.03)) for n, at in enumerate(CORNERS, 1)] * 12:
+        fleet.advance(0.1, damped(10), vx=1, vy=1)
+        line = seen_from(fleet, 15 * x - early * fleet["vx"], 15 * y - early * fleet["vy"])
+        distance = fleet["uwb_scale"] * np.hypot(abs(line), 1.5) + fleet["uwb_bias"] + common + own
+        fleet.send(f"uwb/{{}}/a{number}", range=fleet.normal(0.15, distance))
 
 
 @world(200)
@@ -226,15 +247,19 @@ def ble(fleet):
     rooms = zip(["hall", "kitchen", "office", "store"], CORNERS, strict=True)
     receivers = [(name, 12 * x, 12 * y, 2.5) for name, (x, y) in rooms] + [("stairs", 0, 0, 4)]
     fleet.start(x=fleet.normal(5), y=fleet.normal(5))
-    for name, x, y, z in receivers * 10:
+    for name, x, y, z, walls in [(*own, fleet.lasting(3)) for own in receivers] * 10:
         fleet.advance(1, lambda state: {axis: -state[axis] / 100 for axis in "xy"}, x=0.7, y=0.7)
         distance = np.hypot(abs(seen_from(fleet, x, y)), z - 1)
-        fleet.send("ble/{}/" + name, rssi=fleet.normal(6, -60 - 20 * np.log10(distance)))
+        fleet.send("ble/{}/" + name, rssi=fleet.normal(6, walls - 60 - 20 * np.log10(distance)))
 
 
-def settled_errors(name, config=lambda text: text):
+def without_budget(text):
+    return re.sub(r" +(\w*systematic|latency_std):.*\n", "", text)
+
+
+def settled_errors(name, config=without_budget, systematic=False):
     simulate, devices, text = WORLDS[name]
-    simulate(fleet := Fleet(devices))
+    simulate(fleet := Fleet(devices, systematic=systematic))
     return fleet.fuse(config(text)).since(fleet.seconds / 2)
 
 
@@ -243,6 +268,13 @@ def test_errors_are_as_large_as_stated(name):
     errors = settled_errors(name)
     assert errors.nees() == pytest.approx(1, abs=0.1)
     assert errors.nees_by_state() == pytest.approx(dict.fromkeys(errors.names, 1), abs=0.2)
+
+
+@pytest.mark.parametrize("name", ["uwb", "unicycle", "ble"])
+def test_a_budget_covers_most_of_the_errors_that_it_declares(name):
+    """It is of first order, and these sensors are curved."""
+    excess = [settled_errors(name, config, True).nees() - 1 for config in (str, without_budget)]
+    assert -0.1 < excess[0] < 0.6 * excess[1]
 
 
 @pytest.mark.parametrize("name", ["constant", "random_walk", "level_trend", "gauss_markov"])

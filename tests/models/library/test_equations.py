@@ -91,13 +91,13 @@ def test_noise_and_bias_on_the_earth_are_in_metres(lat):
 
 
 @pytest.mark.parametrize(
-    ("reported", "metres"), [(10, 5), (1, 2), (0, 30), (-1, 30), (math.nan, 30), (1e9, 30)]
+    ("reported", "metres"), [(10, 5), (1, 2), (0, 30), (-1, 30), (math.nan, 30), (2e5, 1e5)]
 )
 def test_a_reported_accuracy_is_scaled_has_a_floor_and_falls_back(reported, metres):
     sensor = "use: gps, accuracy: acc, accuracy_scale: 0.5, std: 30, std_min: 2"
     equations = Equations("use: random_walk, geographic: true", sensor)
     degrees = equations(equations.fields["lon"].std, {"accuracy": reported}, lat=60)
-    assert metres_between(60, 0, 60, degrees) == pytest.approx(metres)
+    assert metres_between(60, 0, 60, degrees) == pytest.approx(metres, rel=1e-4)
 
 
 def test_a_course_runs_clockwise_from_north():

@@ -50,9 +50,10 @@ def travel(fleet, seconds, rates=lambda _: {}, slip=0.0, **noise):
         fleet.start(v_north=velocity.real, v_east=velocity.imag)
 
 
-def fix(fleet, std, velocity=None):
+def fix(fleet, std, velocity=None, slow=0.0):
     """What a receiver reports. The velocity is north + i east, so that its angle is the course."""
-    lat, lon = displaced(fleet["lat"], fleet["lon"], fleet.normal(std), fleet.normal(std))
+    east, north = slow * np.random.default_rng(7).standard_normal((2, fleet.size))
+    lat, lon = displaced(fleet["lat"], fleet["lon"], fleet.normal(std, east), fleet.normal(std, north))
     if velocity is None:
         return {"lat": lat, "lon": lon, "accuracy": std}
     felt = velocity + fleet.normal(0.5) + 1j * fleet.normal(0.5)
@@ -100,7 +101,8 @@ def test_a_velocity_model_is_as_uncertain_as_stated(model, noise, time_constant)
     fleet.start(v_east=fleet.normal(10), v_north=fleet.normal(10))
     for gap in [1, 10, 3] * 10:
         travel(fleet, gap, rates, v_east=noise, v_north=noise)
-        fleet.send(TOPIC, **fix(fleet, fleet.uniform(2, 10), fleet["v_north"] + 1j * fleet["v_east"]))
+        std, share = fleet.uniform(2, 10), 0.7 if model == "damped_velocity" else 0
+        fleet.send(TOPIC, **fix(fleet, std, fleet["v_north"] + 1j * fleet["v_east"], slow=share * std))
     assert_consistent(fleet, model)
 
 
@@ -131,7 +133,7 @@ def test_a_vehicle_with_odometry_is_as_uncertain_as_stated_also_in_a_tunnel():
 
         travel(fleet, 0.5, rates, slip=0.3, course=np.degrees(0.005), turn_bias=1e-5)
         if not 15 <= second < 25:
-            fleet.send("vehicles/{}/gps", **fix(fleet, 3, along(fleet["course"], speed)))
+            fleet.send("vehicles/{}/gps", **fix(fleet, 3, along(fleet["course"], speed), slow=1))
         travel(fleet, 0.5, rates, slip=0.3, course=np.degrees(0.005), turn_bias=1e-5)
     assert_consistent(fleet, "unicycle")
 

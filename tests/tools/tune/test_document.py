@@ -51,3 +51,9 @@ def test_numbers_are_short_and_valid_in_any_yaml():
         "1.0e-05",
         "2.5e-07",
     ]
+
+
+def test_adds_a_missing_block_and_turns_a_setting_off():
+    values = {("s", "offsets", "a"): 0.5, ("s", "offsets", "07"): -1, ("s", "bias_std"): None}
+    found = Document("s:\n  use: range\n  bias_std: 2  # why\n").with_values(values)
+    assert found == 's:\n  use: range\n  offsets: {a: 0.5, "07": -1}\n  bias_std: null  # why\n'

@@ -74,7 +74,7 @@ def test_agrees_with_a_plain_maximum_likelihood_fit_and_its_errors():
     assert errors == pytest.approx(np.sqrt(np.diag(np.linalg.inv(hessian))), rel=0.25)
 
 
-def test_the_held_out_part_is_not_fitted_and_shows_when_it_differs():
+def test_the_held_out_part_is_not_fitted_and_vetoes_a_fit_that_does_worse():
     text = LEVEL % (WALK % 0.1, DIRECT % 0.6)
     recording = record(LEVEL % (WALK % 0.1, DIRECT % 0.3), devices=1)
     plain = Tuner(text).tune(recording)
@@ -82,10 +82,11 @@ def test_the_held_out_part_is_not_fitted_and_shows_when_it_differs():
 
     changed = Tuner(text).tune(recording)
 
-    assert changed.text == plain.text
+    assert changed.filters[0].settings == plain.filters[0].settings
+    assert changed.text == text != plain.text
     assert plain.filters[0].after.log_likelihood > plain.filters[0].before.log_likelihood
-    assert "The old values did better" in summarise(changed)
-    assert "The old values did better" not in summarise(plain)
+    assert "Nothing was changed" in summarise(changed)
+    assert "Nothing was changed" not in summarise(plain)
 
 
 @pytest.mark.parametrize(("tau", "mean"), [(0.4, 30), (300, 0)])

@@ -133,7 +133,11 @@ class Calibration:
     def _fit_alone(self, term: Term, problem: Problem) -> Trial | None:
         search = Search(problem)
         if len(term.knobs) > 1 and not problem.truth:
-            return _offsets_from_residuals(problem, search.start, str(term.name[1]), term.ranging or 0)
+            safe = _offsets_from_residuals(problem, search.start, str(term.name[1]), term.ranging or 0)
+            if safe is None:
+                return None
+            peak = search.climb(safe, tolerance=_MUCH * safe.scored.sum() / 4, steps=4).trial
+            return peak if peak.gain_over(safe) > 2 * _MUCH * safe.scored.sum() else safe
         best = problem.run(search.start)
         for sign in (1, -1) if term.knobs[0].is_latency else ():
             for shift in _LATENCIES_S:
@@ -206,7 +210,8 @@ def _offsets_from_residuals(problem: Problem, values: Array, name: str, sensor: 
     """Move each anchor's offset by its mean residual, for as long as that gains much.
 
     The likelihood's peak would also follow those patterns of offsets that hardly differ from a shift of the
-    whole track, on the strength of errors that are no offsets. The residuals hold next to nothing of them.
+    whole track, on the strength of errors that are no offsets. The residuals hold next to nothing of them,
+    so the peak is taken only if it is far higher.
     """
     best = None
     for _ in range(_MOST_ROUNDS):

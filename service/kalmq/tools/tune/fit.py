@@ -84,7 +84,9 @@ class Fitter:
         }
         for at, before in given.items():
             if at not in settings and calibration.values.get(at, before) != before:
-                reason = "this anchor's mean residual" if at[-2] == "offsets" else "what the devices learnt"
+                reason = (
+                    "what this anchor reads too high" if at[-2] == "offsets" else "what the devices learnt"
+                )
                 settings[at] = _set(at, before, calibration.values[at], reason)
         values = calibration.values | {at: own.after for at, own in settings.items()}
         self._safeguard(values, settings)

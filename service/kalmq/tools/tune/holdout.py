@@ -124,7 +124,7 @@ def assess(run: Pass, truth: Truth | None) -> Score:
             )
     trial = score(np.zeros(0), [(details.normalised[held], details.log_determinant[held])])
     log_likelihood = -float(trial.cost[trial.scored].mean()) if trial.scored.any() else None
-    return Score(log_likelihood, fields, truth and against_truth(run, truth))
+    return Score(log_likelihood, fields, against_truth(run, truth) if truth else None)
 
 
 def _strongest_correlation(values: Array, device: NDArray[np.intp]) -> float | None:

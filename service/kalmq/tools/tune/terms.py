@@ -80,12 +80,20 @@ def find_terms(name: str, config: FilterConfig, spec: FilterSpec, *, truth: bool
                 (*model, key), f"noise that grows with the {what}", 0, Kind.PROCESS, first_try=base
             )
     for index, (sensor, own) in enumerate(config.sensors.items()):
-        at, given = ("filters", name, "sensors", sensor, "offsets"), own.model_extra or {}
+        block, given = ("filters", name, "sensors", sensor), own.model_extra or {}
         anchors, offsets = given.get("anchors") or (), given.get("offsets") or {}
         if (own.use in _RANGING or (own.use == "rssi" and truth)) and 1 < len(anchors) <= _MOST_ANCHORS:
-            knobs = [Knob(((*at, key),), Kind.PARAMETER, float(offsets.get(key, 0))) for key in anchors]
-            yield Term(at, "an offset for each anchor", tuple(knobs), index if own.use in _RANGING else None)
-        std, at = given.get("std", 0.15), (*at[:-1], "drift_std")
+            knobs = [
+                Knob(((*block, "offsets", key),), Kind.PARAMETER, float(offsets.get(key, 0)))
+                for key in anchors
+            ]
+            yield Term(
+                (*block, "offsets"),
+                "an offset for each anchor",
+                tuple(knobs),
+                index if own.use in _RANGING else None,
+            )
+        std, drift = given.get("std", 0.15), (*block, "drift_std")
         affordable = (
             1 < len(anchors) <= _MOST_DRIFTS and config.model.use != "unicycle" and not config.model.step
         )
@@ -96,8 +104,8 @@ def find_terms(name: str, config: FilterConfig, spec: FilterSpec, *, truth: bool
             and "drift_std" not in given
             and isinstance(std, int | float)
         ):
-            knob = Knob((at,), Kind.PROCESS, 0.0)
-            yield Term(at, "a drifting bias for each anchor", (knob,), index, std / 3, adds_states=True)
+            knob = Knob((drift,), Kind.PROCESS, 0.0)
+            yield Term(drift, "a drifting bias for each anchor", (knob,), index, std / 3, adds_states=True)
 
 
 def _timekeeper(spec: FilterSpec) -> str:

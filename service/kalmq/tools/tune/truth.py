@@ -119,10 +119,10 @@ def read_truth(path: str, specs: Mapping[str, FilterSpec]) -> Truth:
         ) from None
     finally:
         log.removeFilter(wanted)
-    given, (devices, index) = np.isfinite(rows.values).any(axis=0), device_index(rows)
+    given, (devices, numbers) = np.asarray(np.isfinite(rows.values).any(axis=0)), device_index(rows)
     tracks = {}
     for number, device in enumerate(devices):
-        own = np.flatnonzero(index == number)
+        own = np.flatnonzero(numbers == number)
         times, first = np.unique(rows.time[own], return_index=True)
         tracks[device] = times, rows.values[own[first]][:, given]
     return Truth([name for name, found in zip(names, given, strict=True) if found], tracks)
