@@ -156,3 +156,8 @@ def test_a_reference_shows_a_latency_that_the_readings_cannot_and_sets_the_cover
 def test_a_reference_that_is_of_no_use_says_why(header, shift, words, tmp_path):
     result = invoke(run := walk(), tmp_path, *reference(run, tmp_path, header, shift))
     assert words in str(result.exception)
+
+
+def test_the_summary_names_the_columns_of_the_reference_that_were_used(tmp_path):
+    result = invoke(run := walk(), tmp_path, *reference(run, tmp_path, "time,x,north", 0))
+    assert "Against the reference's x, over" in result.output

@@ -39,6 +39,8 @@ class FieldScore:
 class TruthScore:
     """Over all estimates that have a reference, held out or not."""
 
+    states: list[str]
+    """Those that the reference has a column for."""
     count: int
     error: float
     std: float
@@ -94,8 +96,9 @@ def against_truth(run: Pass, truth: Truth) -> TruthScore | None:
 
     inside = (errors.whitened()[0] ** 2).sum(axis=1) <= chdtri(errors.error.shape[1], 0.05)
     error, variance = (errors.error**2).sum(axis=1), np.trace(errors.covariance, axis1=1, axis2=2)
+    states = [name for name in truth.names if name in run.spec.states]
     return TruthScore(
-        len(error), *map(float, (np.sqrt(error.mean()), np.sqrt(variance.mean()), inside.mean()))
+        states, len(error), *map(float, (np.sqrt(error.mean()), np.sqrt(variance.mean()), inside.mean()))
     )
 
 

@@ -78,7 +78,7 @@ def _comparison(before: Score, after: Score) -> Iterator[str]:
     change = f"{figure(before.log_likelihood)} -> {figure(after.log_likelihood)}"
     yield f"\n  Log-likelihood per reading: {change} (higher is better)"
     if (old := before.truth) and (new := after.truth):
-        yield f"\n  Against the reference, over {new.count:,} estimates:"
+        yield f"\n  Against the reference's {', '.join(new.states)}, over {new.count:,} estimates:"
         yield f"    RMS error {figure(old.error)} -> {figure(new.error)}"
         yield f"    RMS published std {figure(old.std)} -> {figure(new.std)}"
         yield f"    inside the 95% region {old.coverage:.0%} -> {new.coverage:.0%}"
