@@ -43,16 +43,23 @@ class Core:
         self.algorithm = ESTIMATORS[spec.config.estimator](space)
         remembers = any(s.config.repeats == "ignore" or s.config.reports == "on_change" for s in spec.sensors)
         learner = learner_of(space)
-        self.sizes = {"sensors": len(spec.sensors), "width": spec.width, "fields": space.fields, "size": n}
-        self.sizes |= {"inputs": space.model.inputs, "triangle": n * (n + 1) // 2, "lags": LAGS, "sums": SUMS}
-        self.sizes |= {
+        self.sizes = {
+            "sensors": len(spec.sensors),
+            "width": spec.width,
+            "fields": space.fields,
+            "size": n,
+            "inputs": space.model.inputs,
+            "triangle": n * (n + 1) // 2,
+            "lags": LAGS,
+            "sums": SUMS,
             "remembered": remembers * spec.width,
             "own": 0,
             "learners": len(spec.sensors) * (learner.count > 0),
+            "pairs": learner.count * (learner.count + 1) // 2,
+            "noises": learner.noises,
+            "slopes": int(learner.held["starts"][-1]),
+            "budget": space.sources * (n + 1),
         }
-        self.sizes |= {"pairs": learner.count * (learner.count + 1) // 2, "noises": learner.noises}
-        self.sizes |= {"slopes": int(learner.held["starts"][-1])}
-        self.sizes |= {"budget": space.sources * (n + 1)}
         self.shape, self.new_entry, self.new_device = lay_out(self.sizes, self.algorithm.state)
         self.new_entry["doubt"] = FIRST_DOUBT * np.eye(learner.count)[np.tril_indices(learner.count)]
         self.new_entry["u"][:, learner.first + learner.noises :] = 1.0

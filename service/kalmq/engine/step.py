@@ -113,6 +113,13 @@ def _hand_over(f: Filter, state: State, entry: Entry) -> None:
     state.carry.flags |= records.HANDED_OVER
 
 
+@small_kernel
+def _note_jump(state: State, entry: Entry) -> None:
+    """x and P were changed behind the estimator's back, so it must be handed them again."""
+    state.carry.flags, state.belief.started = state.carry.flags & ~records.HANDED_OVER, False
+    entry.flags |= records.JUMPED
+
+
 @kernel
 def _predict(f: Filter, state: State, gap: float) -> None:
     if gap > 0.0:
@@ -142,8 +149,8 @@ def _advance(f: Filter, state: State, step: Step, entry: Entry) -> bool:
         _predict(f, state, elapsed(f, start, until))
         rest(f, state, step, entry.earlier, entry.time)
         forget_slopes(f.learner)
-        carry.flags, belief.started, start = carry.flags & ~records.HANDED_OVER, False, until
-        entry.flags |= records.JUMPED
+        _note_jump(state, entry)
+        start = until
     _predict(f, state, elapsed(f, start, carry.at))
     if f.bounded:
         keep_within_bounds(f, belief)
@@ -205,6 +212,5 @@ def _learn(f: Filter, state: State, step: Step, entry: Entry) -> int:
     allowed |= MAY_JUMP * (alone and f.rules[entry.sensor].may_jump != 0)
     status = learn(f.learner, state.habits, state.belief, step.reading, entry.sensor, allowed)
     if status == WIDENED:
-        state.carry.flags, state.belief.started = state.carry.flags & ~records.HANDED_OVER, False
-        entry.flags |= records.JUMPED
+        _note_jump(state, entry)
     return USABLE if status == WIDENED else status

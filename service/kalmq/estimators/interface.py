@@ -20,11 +20,11 @@ from dataclasses import dataclass, field
 from kalmq.estimators.budget import carry_budget, charge_budget
 from kalmq.estimators.groups import Belief, Motion, Reading, Update
 from kalmq.estimators.kalman import accept, correct
-from kalmq.estimators.motion.prediction import FULL_EFFORT, predict
+from kalmq.estimators.motion.prediction import FULL_EFFORT, cross_along_tangent, predict
 from kalmq.estimators.observation import USABLE
-from kalmq.kernels.algebra import copy, dot
+from kalmq.kernels.algebra import copy
 from kalmq.kernels.cache import address_of
-from kalmq.kernels.native import Structure, invoke, kernel, row, small_kernel
+from kalmq.kernels.native import Structure, invoke, kernel, small_kernel
 
 PASS = -1
 """Leave this one to the Kalman filter."""
@@ -116,10 +116,8 @@ def forecast(e: Estimator, belief: Belief, elapsed: float) -> None:
 @kernel
 def smooth(e: Estimator, belief: Belief, before: Belief, elapsed: float) -> None:
     """`before` is a copy of the belief."""
-    n, motion = belief.n, e.motion
-    for i in range(0 if _predict(e, e.smooth, belief, elapsed, True) else n):
-        for j in range(n):
-            motion.cross[i * n + j] = dot(row(before.P, i, n), row(motion.F, j, n), n)
+    if not _predict(e, e.smooth, belief, elapsed, True):
+        cross_along_tangent(e.motion, before.P)
 
 
 @small_kernel

@@ -9,10 +9,10 @@ import math
 
 from kalmq.estimators.groups import Belief, Motion, Reading, Update
 from kalmq.estimators.interface import PASS, Algorithm
-from kalmq.estimators.motion.prediction import FULL_EFFORT, predict
+from kalmq.estimators.motion.prediction import FULL_EFFORT, cross_along_tangent, predict
 from kalmq.estimators.observation import USABLE, field_of, miss_at
 from kalmq.estimators.workspace import Workspace
-from kalmq.kernels.algebra import add_scaled, cholesky, copy, dot, fill, has, solve_upper, wrap, wrap_all
+from kalmq.kernels.algebra import add_scaled, cholesky, copy, fill, has, solve_upper, wrap, wrap_all
 from kalmq.kernels.native import Floats, Structure, kernel, row, sized
 
 _LOST = 0.2
@@ -95,8 +95,7 @@ def _predict_lost(s: Points, belief: Belief, elapsed: float, angle: int) -> None
         before, spread = math.sqrt(s.L[i * n + i]), (1.0 - kept**2) * math.sqrt(max(square - mean**2, 0.0))
         x[i] += (1.0 - kept) * mean
         P[i * n + i] = max(P[i * n + i], (before + spread) ** 2) if spread else P[i * n + i]
-        for j in range(n):
-            motion.cross[i * n + j] = dot(row(s.L, i, n), row(motion.F, j, n), n)
+    cross_along_tangent(motion, s.L)
     wrap_all(x, belief.periods, n)
 
 

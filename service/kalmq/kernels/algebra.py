@@ -53,6 +53,12 @@ def quadratic(A: Floats, v: Floats, n: int) -> float:
 
 
 @small_kernel
+def in_triangle(i: int, j: int) -> int:
+    """Where an entry of a symmetric matrix lies in its lower triangle, packed by rows."""
+    return max(i, j) * (max(i, j) + 1) // 2 + min(i, j)
+
+
+@small_kernel
 def has(mask: int, index: int) -> bool:
     return (mask >> index) & 1 != 0
 

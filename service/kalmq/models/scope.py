@@ -13,6 +13,9 @@ from kalmq.models.expressions import ZERO, ExpressionError, Node, apply, leaves,
 Constant = Callable[[Mapping[str, float]], float]
 """From the parameters' values to one number."""
 
+STAND_IN_NOISE, STAND_IN_STD = 0.01, 0.1
+"""What `auto` is for tools that need a number and have no readings."""
+
 
 class Learnt(NamedTuple):
     """The process noise of a state or disturbance, or the std of a sensor's field."""
@@ -26,8 +29,7 @@ class Learnt(NamedTuple):
 
     @property
     def stand_in(self) -> float:
-        """For tools that need a number and have no readings."""
-        return 0.1 if self.sensor else 0.01
+        return STAND_IN_STD if self.sensor else STAND_IN_NOISE
 
 
 class Scope:

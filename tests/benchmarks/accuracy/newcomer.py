@@ -12,7 +12,7 @@ import numpy as np
 
 from tests.benchmarks.accuracy import sites
 from tests.benchmarks.accuracy.recordings import Truth
-from tests.benchmarks.accuracy.scoring import Figure, metres_a_degree, replay, rmse
+from tests.benchmarks.accuracy.scoring import Figure, metres_a_degree, replay, rmse, write_recording
 
 # The runs of each recording, and the most that their mean error may be after tuning. None: its raw fixes'.
 RECORDINGS = {
@@ -65,7 +65,7 @@ def tuned(run: sites.Run) -> tuple[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         config, recording = Path(folder, "kalmq.yaml"), Path(folder, "recording.jsonl")
         config.write_text(run.config)
-        sites.write_recording(recording, run.messages)
+        write_recording(recording, run.messages)
         start, command = time.monotonic(), [sys.executable, "-m", "kalmq", "tune", config, recording]
         return subprocess.run(
             command, capture_output=True, text=True, check=True

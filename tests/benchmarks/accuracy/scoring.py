@@ -31,13 +31,17 @@ class Figure(NamedTuple):
         return over or (self.least is not None and not self.value >= self.least)
 
 
+def write_recording(path: Path, messages: list[Message]) -> None:
+    lines = (json.dumps({"topic": message.topic, "payload": message.payload}) for message in messages)
+    path.write_text("\n".join(lines) + "\n")
+
+
 def replay(config: str, messages: list[Message], *flags: str) -> list[dict]:
     """`config` is the text of a configuration, or the name of one in `CONFIGS`."""
     with tempfile.TemporaryDirectory() as folder:
         recording, file = Path(folder) / "recording.jsonl", Path(folder) / "kalmq.yaml"
         file.write_text(config if "\n" in config else (CONFIGS / f"{config}.yaml").read_text())
-        lines = (json.dumps({"topic": message.topic, "payload": message.payload}) for message in messages)
-        recording.write_text("\n".join(lines) + "\n")
+        write_recording(recording, messages)
         command = [sys.executable, "-m", "kalmq", "replay", file, recording, *flags]
         done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:

@@ -1,7 +1,6 @@
 """The recordings with a true track as a newcomer would send them: in a preset's topics and fields."""
 
 import csv
-import json
 import math
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -167,9 +166,3 @@ def drive_highway(data: Path) -> Iterator[Run]:
     lat = np.arctan2(z + e2 * a / (1 - f) * np.sin(angle) ** 3, across - e2 * a * np.cos(angle) ** 3)
     truth = Truth(truth.time, np.degrees(np.column_stack([lat, np.arctan2(y, x)])))
     yield Run("", with_facts("vehicle"), messages, truth)
-
-
-def write_recording(path: Path, messages: list[Message]) -> None:
-    path.write_text(
-        "".join(json.dumps({"topic": own.topic, "payload": own.payload}) + "\n" for own in messages)
-    )

@@ -17,7 +17,7 @@ from kalmq.cli.main import app
 from kalmq.engine.batch import Readings
 from kalmq.tools.tune.tuner import Tuner
 from tests.benchmarks.accuracy import recordings
-from tests.benchmarks.accuracy.scoring import CONFIGS, LEAST_COVERAGE, errors, rmse
+from tests.benchmarks.accuracy.scoring import CONFIGS, LEAST_COVERAGE, errors, rmse, write_recording
 from tests.benchmarks.tuning.fleets import Fleet
 
 WRONG = 30.0
@@ -84,8 +84,7 @@ def tuned_error(data: Path, run: str, process: float, sensor: float) -> float:
     with tempfile.TemporaryDirectory() as folder:
         config, recording = Path(folder, "kalmq.yaml"), Path(folder, "in.jsonl")
         config.write_text(re.sub(r"\b(noise|heading_noise|std): ([\d.]+)", scale, usual))
-        lines = (json.dumps({"topic": message.topic, "payload": message.payload}) for message in messages)
-        recording.write_text("\n".join(lines) + "\n")
+        write_recording(recording, messages)
         for command in (["tune", config, recording, "-o", config], ["replay", config, recording]):
             result = CliRunner().invoke(app, list(map(str, command)), catch_exceptions=False)
             if result.exit_code:

@@ -11,7 +11,8 @@ from kalmq.cli.main import app
 from kalmq.config.loader import parse_config
 from tests.benchmarks.accuracy.newcomer import judge
 from tests.benchmarks.accuracy.recordings import Truth
-from tests.benchmarks.accuracy.sites import Run, message, with_facts, write_recording
+from tests.benchmarks.accuracy.scoring import write_recording
+from tests.benchmarks.accuracy.sites import Run, message, with_facts
 from tests.support import robots
 
 ROOM = {"a": [-5, -4], "b": [5, -4], "7": [5, 4], "d": [-5, 4], "e": [0, 6]}

@@ -7,7 +7,7 @@ from kalmq.engine.memory.groups import Filter, State, Step
 from kalmq.engine.memory.records import HANDED_OVER, Carry, Device, Entry, Track
 from kalmq.engine.memory.shape import Shape
 from kalmq.estimators.groups import Reading
-from kalmq.kernels.algebra import copy
+from kalmq.kernels.algebra import copy, in_triangle
 from kalmq.kernels.native import kernel, part, small_kernel
 
 _LONGEST_AVERAGE = 20.0
@@ -26,7 +26,7 @@ def variance_at(shape: Shape, entry: Entry, index: int) -> float:
 
 @small_kernel
 def covariance_at(shape: Shape, entry: Entry, i: int, j: int) -> float:
-    return shape.P[entry][max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]
+    return shape.P[entry][in_triangle(i, j)]
 
 
 @small_kernel

@@ -13,7 +13,7 @@ from kalmq.estimators.learning.groups import Habit, Learner
 from kalmq.estimators.learning.likelihood import learn_values
 from kalmq.estimators.learning.slopes import fetch_slopes, own_std
 from kalmq.estimators.observation import USABLE, field_of, observe
-from kalmq.kernels.algebra import add_scaled, apply, count_bits, quadratic, wrap_all
+from kalmq.kernels.algebra import add_scaled, apply, count_bits, has, quadratic, wrap_all
 from kalmq.kernels.native import Array, kernel, row
 
 ALONE, MAY_JUMP, MAY_TEACH = 1, 2, 4
@@ -51,7 +51,7 @@ def guess_std(s: Learner, habits: Array[Habit], belief: Belief, reading: Reading
     """Before a field's first reading is used."""
     fresh = False
     for slot in range(reading.sensor.measuring):
-        fresh |= reading.used >> slot & 1 != 0 and not habits[slot].readings
+        fresh |= has(reading.used, slot) and not habits[slot].readings
     if fresh and observe(reading, belief.x) == USABLE:
         for field in range(reading.m):
             habit, index, z = (
@@ -203,7 +203,7 @@ def learn(
             jump |= abs(habit.lean) > _LAGGING and nis <= _SURPRISE
         if jump and square < 1e100 and _widen(s, belief, reading, field, square):
             habit.followed, jumps, widened = True, jumps | 1 << field, True
-        gated |= nis > _SURPRISE and not jumps >> field & 1
+        gated |= nis > _SURPRISE and not has(jumps, field)
         if habit.repeats < _REPEATS and square < 1e100:
             teaching |= 1 << field
             habit.typical += (min(square, 10.0 * habit.typical) - habit.typical) / 20.0

@@ -10,8 +10,8 @@ import math
 from kalmq.estimators.groups import Belief, Reading
 from kalmq.estimators.learning.groups import Learner
 from kalmq.estimators.learning.slopes import fetch_slopes, own_std, rescale
-from kalmq.kernels.algebra import add_scaled, dot, fill, quadratic
-from kalmq.kernels.native import Floats, kernel, row, small_kernel
+from kalmq.kernels.algebra import add_scaled, dot, fill, has, in_triangle, quadratic
+from kalmq.kernels.native import Floats, kernel, row
 
 FIRST_DOUBT = 3.0
 """The variance of θ at first, and at most."""
@@ -31,11 +31,6 @@ _MOST_SIZE, _MOST_SIGN, _MOST_CHANGE = 7.0, 4.0, 1.5
 """These bound what an outlier can do."""
 
 
-@small_kernel
-def _at(i: int, j: int) -> int:
-    return max(i, j) * (max(i, j) + 1) // 2 + min(i, j)
-
-
 @kernel
 def _take_in(s: Learner, slopes: Floats, first: int, miss: float, variance: float) -> None:
     """As if only the `first` values had a slope."""
@@ -43,13 +38,13 @@ def _take_in(s: Learner, slopes: Floats, first: int, miss: float, variance: floa
     for i in range(p):
         gain[i] = 0.0
         for j in range(first):
-            gain[i] += s.doubt[_at(i, j)] * slopes[j]
+            gain[i] += s.doubt[in_triangle(i, j)] * slopes[j]
     total = dot(slopes, gain, first) + variance
     if variance <= total < math.inf:
         add_scaled(s.change, (miss - dot(slopes, s.change, first)) / total, gain, p)
         for i in range(p):
             for j in range(i + 1):
-                s.doubt[_at(i, j)] -= gain[i] * gain[j] / total
+                s.doubt[in_triangle(i, j)] -= gain[i] * gain[j] / total
 
 
 @kernel
@@ -67,16 +62,16 @@ def learn_values(
             s.by_mean[field * p + index] = dot(h, s.dx, n) / math.sqrt(S)
     fill(s.change, 0.0, p)
     for field in range(m):
-        if fields >> field & 1:
+        if has(fields, field):
             miss = reading.r[field] / math.sqrt(s.spread[field])
-            first = s.noises if leaning >> field & 1 else p
+            first = s.noises if has(leaning, field) else p
             _take_in(s, row(s.by_spread, field, p), first, min(miss * miss, _MOST_SIZE) - 1.0, 2.0)
             if with_sign:
                 _take_in(s, row(s.by_mean, field, p), p, min(max(miss, -_MOST_SIGN), _MOST_SIGN), 1.0)
     for index in range(p):
         share, own_share = 0.0, 0.0
         for field in range(m):
-            found = s.by_spread[field * p + index] if fields >> field & 1 else 0.0
+            found = s.by_spread[field * p + index] if has(fields, field) else 0.0
             share, own_share = (
                 max(share, found),
                 found if own_std(s, reading, sensor, field) == index else own_share,
@@ -91,7 +86,7 @@ def learn_values(
 
 @kernel
 def _move(s: Learner, index: int, share: float, own_share: float) -> None:
-    doubt, change = s.doubt[_at(index, index)], s.change[index]
+    doubt, change = s.doubt[in_triangle(index, index)], s.change[index]
     if index < s.noises:
         change -= _PULL * doubt * share if share < _FAINT_SHARE else 0.0
         drift, least = _NOISE_DRIFT * min(share / _FULL_SHARE, 1.0), _LEAST_NOISE
@@ -101,5 +96,7 @@ def _move(s: Learner, index: int, share: float, own_share: float) -> None:
     change = min(max(change, -_MOST_CHANGE if share > least else 0.0), _MOST_CHANGE)
     value = s.model.u[s.first + index] * math.exp(0.5 * change)
     if 1e-60 < value < 1e60:
-        s.doubt[_at(index, index)] = max(min(doubt + drift + _MOMENTUM * change**2, FIRST_DOUBT), doubt)
+        s.doubt[in_triangle(index, index)] = max(
+            min(doubt + drift + _MOMENTUM * change**2, FIRST_DOUBT), doubt
+        )
         s.model.u[s.first + index] = value

@@ -3,7 +3,7 @@
 from kalmq.estimators.groups import DYNAMICS, Motion, evaluate
 from kalmq.estimators.motion.integration import integrate
 from kalmq.estimators.motion.linear import advance_continuous, advance_discrete
-from kalmq.kernels.algebra import copy, dot, fill, identity, wrap_all
+from kalmq.kernels.algebra import apply, copy, dot, fill, identity, wrap_all
 from kalmq.kernels.native import Floats, kernel, part, row
 
 FULL_EFFORT = 5000
@@ -59,3 +59,11 @@ def predict(motion: Motion, x: Floats, P: Floats, elapsed: float, track: bool, e
         for _ in range(_PIECES if left > 0.0 else 0):
             _leap(motion, x, P, left / _PIECES, track)
     wrap_all(x, motion.model.periods, motion.n)
+
+
+@kernel
+def cross_along_tangent(motion: Motion, before: Floats) -> None:
+    """After a tracked prediction from this covariance: `motion.cross` = P Fᵀ."""
+    n = motion.n
+    for i in range(n):
+        apply(motion.F, row(before, i, n), row(motion.cross, i, n), n)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmq.models.dynamics import period_of
-from kalmq.models.scope import Learnt
+from kalmq.models.scope import STAND_IN_NOISE, STAND_IN_STD
 from kalmq.models.spec import FilterSpec
 from kalmq.tools.simulate.formulas import Scope, formula
 
@@ -65,9 +65,9 @@ class Equations:
             for name, parameter in (self.model.parameters | spec.config.parameters).items()
         }
         self._auto = (
-            {} if "auto" in (*self.parameters, *spec.names, *spec.inputs) else {"auto": Learnt("").stand_in}
+            {} if "auto" in (*self.parameters, *spec.names, *spec.inputs) else {"auto": STAND_IN_NOISE}
         )
-        self.parameters |= dict.fromkeys(self._auto, Learnt("", "any").stand_in)
+        self.parameters |= dict.fromkeys(self._auto, STAND_IN_STD)
         own = [spec.config.devices.get(device, {}) for device in ids]
         for name in {name for values in own for name in values}:
             self.parameters[name] = np.array([values.get(name, self.parameters[name]) for values in own])

@@ -26,10 +26,7 @@ class Contender:
 
     def gain_over(self, other: "Contender") -> float:
         """The mean rise in log-likelihood at a held-out reading; -inf if it is worse over the whole."""
-        parts = [
-            [run.errors(self.truth) if self.truth else run.innovations() for run in side.runs.values()]
-            for side in (self, other)
-        ]
+        parts = [[run.misses(self.truth) for run in side.runs.values()] for side in (self, other)]
         new, old = (score(np.zeros(0), own) for own in parts)
         held = np.concatenate([held_out(run.readings) for run in self.runs.values()])
         if new.gain_over(old) < 0:

@@ -53,12 +53,13 @@ class Fitter:
         # With every term present and at rest, one compiled model serves all trials.
         at_rest = _starts([term for term in (*self.terms, *truth_terms) if not term.adds_states])
         training = replace(self.training, fixed=at_rest)
-        rough = Search(_sample(training)).explore()
+        sample = _sample(training)
+        rough = Search(sample).explore()
         trial = rough and training.run(rough.values)
         if trial is None or trial.scored.sum() < LEAST_READINGS / 2:
             return None
         calibration = Calibration(
-            _sample(training), self.whole, at_rest | training.settings(trial.values), self.announce
+            sample, self.whole, at_rest | training.settings(trial.values), self.announce
         )
         for name in training.readings:
             for sensor, estimated in estimated_terms(name, self.config.filters[name]):

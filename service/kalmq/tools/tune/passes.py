@@ -39,11 +39,13 @@ class Pass:
         means[self.estimates.row] = self.estimates.mean
         return means
 
-    def innovations(self) -> tuple[Array, Array]:
-        return self.details.normalised, self.details.log_determinant
+    def misses(self, truth: Truth | None, unit: float | None = None) -> tuple[Array, Array]:
+        """The normalised innovations, and the log-determinants of their covariances.
 
-    def errors(self, truth: Truth, unit: float | None = None) -> tuple[Array, Array]:
-        """Like `innovations`, but against a reference: by the published covariance, or else by one unit."""
+        With a reference, the errors against it instead: by the published covariance, or else by one unit.
+        """
+        if truth is None:
+            return self.details.normalised, self.details.log_determinant
         errors = truth.errors(self.spec, self.estimates)
         normalised = np.full((len(self.readings), max(errors.error.shape[1], 1)), np.nan)
         log_determinant = np.full(len(self.readings), np.nan)

@@ -96,10 +96,7 @@ class Problem:
     def run_with(self, settings: Mapping[Location, float]) -> Trial | None:
         if (passes := self.passes(settings)) is None:
             return None
-        parts = [
-            own.errors(self.truth, self.unit) if self.truth else own.innovations() for own in passes.values()
-        ]
-        return score(np.zeros(0), parts)
+        return score(np.zeros(0), [own.misses(self.truth, self.unit) for own in passes.values()])
 
     def run(self, values: Array) -> Trial | None:
         trial = self.run_with(self.settings(values))
