@@ -82,3 +82,12 @@ def test_code_is_compiled_again_only_if_it_changed_or_its_cache_is_damaged(tmp_p
     cached.write_bytes(cached.read_bytes()[:-100])
     assert run() == ["42.0", "True"]
     assert run(DOUBLER.replace("+ 0", "+ 1")) == ["63.0", "True"]
+
+
+def test_a_checked_kernel_raises_also_when_it_is_loaded_without_the_compiler(tmp_path):
+    script = tmp_path / "doubler.py"
+    script.write_text(DOUBLER.replace("x[0] *=", "x[1] *="))
+    environment = os.environ | {"KALMQ_CACHE": str(tmp_path / "cache"), "KALMQ_CHECKED": "1"}
+    for _ in ("compiled", "loaded"):
+        result = subprocess.run([sys.executable, script], env=environment, text=True, capture_output=True)
+        assert "IndexError: an argument[1:2] is outside its 1 items" in result.stderr

@@ -50,6 +50,8 @@ def _target() -> str:
 def _machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    # Numba's code takes this symbol for the class itself. CPython's of that name is a pointer to it.
+    llvm.add_symbol("PyExc_IndexError", id(IndexError))
     return llvm.Target.from_triple(llvm.get_process_triple())
 
 
