@@ -1,5 +1,7 @@
 import contextlib
+import os
 import sqlite3
+import time
 
 import pytest
 
@@ -7,6 +9,7 @@ from kalmq.config.errors import SettingError
 from kalmq.store.errors import StoreError, StoreInUse
 from kalmq.store.opening import open_store
 from tests.store.test_store import saving
+from tests.support.needs import wait_until
 
 
 def alter(path, statement):
@@ -64,3 +67,40 @@ def test_a_wrong_url_gets_examples_and_is_not_quoted(url):
     with pytest.raises(SettingError, match=r"sqlite:///kalmq\.db") as caught:
         open_store(url)
     assert "hunter2" not in caught.value.message
+
+
+def test_nobody_can_commit_while_a_checkpoint_runs(tmp_path, monkeypatch):
+    """That is all that SQLite's WAL-reset bug needs."""
+    path, connect, could_write = tmp_path / "kalmq.db", sqlite3.connect, []
+
+    def try_to_write(statement):
+        if "wal_checkpoint" in statement:
+            with contextlib.closing(connect(path, timeout=0, isolation_level=None)) as other:
+                could_write.append(False)
+                with contextlib.suppress(sqlite3.OperationalError):
+                    other.execute("BEGIN IMMEDIATE")
+                    could_write[-1] = True
+
+    def traced(*arguments, **options):
+        connection = connect(*arguments, **options)
+        connection.set_trace_callback(try_to_write)
+        return connection
+
+    monkeypatch.setattr(sqlite3, "connect", traced)
+    with open_store(f"sqlite:///{path}") as store:
+        store.claim()
+        for position in range(1, 41):
+            store.commit(saving(store, position, a=os.urandom(1 << 19)))
+        time.sleep(1.2)
+        assert len(could_write) > 1
+        assert not any(could_write)
+        assert path.with_name("kalmq.db-wal").stat().st_size < 6 << 20
+
+
+def test_the_log_is_synced_without_a_further_commit(tmp_path, monkeypatch):
+    synced = set()
+    monkeypatch.setattr(os, "fsync", lambda file: synced.add(os.fstat(file).st_ino))
+    with open_store(f"sqlite:///{tmp_path}/kalmq.db") as store:
+        store.claim()
+        store.commit(saving(store, 1, a=b"precious"))
+        wait_until(lambda: (tmp_path / "kalmq.db-wal").stat().st_ino in synced)

@@ -46,7 +46,7 @@ class Database(Protocol):
         ...
 
     def upkeep(self) -> None:
-        """Called by a writer before each commit. It must be quick."""
+        """Called by a writer before each commit, outside any transaction."""
         ...
 
     def size(self) -> int:

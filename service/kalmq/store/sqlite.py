@@ -1,6 +1,7 @@
-"""SQLite as the store's database: write-ahead log, with the waiting for the disk on a thread of its own."""
+"""SQLite as the store's database: a write-ahead log, which a thread of its own syncs to the disk."""
 
 import contextlib
+import os
 import sqlite3
 import threading
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,9 +11,8 @@ from typing import Any
 from kalmq.store.errors import StoreError, StoreInUse, StoreUnavailable
 
 _SYNC_S = 1.0
-_LOG_PAGES = 4000
-"""The write-ahead log starts over once it is longer than this."""
-_LOG_BYTES_KEPT = 32 << 20
+LOG_BYTES = 4 << 20
+"""The write-ahead log is moved into the database, and starts over, once it is longer than this."""
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
@@ -59,7 +59,7 @@ class Sqlite:
         self._lock = FileLock(path) if path and exclusive else None
         self._syncer: threading.Thread | None = None
         self._closing = threading.Event()
-        self._log_is_long = False
+        self._log = -1
         try:
             self._connection = self._connect(self._first_mode())
         except StoreError:
@@ -121,17 +121,23 @@ class Sqlite:
             f"synchronous = {synchronous}",
             "wal_autocheckpoint = 0",
             "secure_delete = OFF",
-            f"journal_size_limit = {_LOG_BYTES_KEPT}",
+            f"journal_size_limit = {LOG_BYTES}",
         ):
             list(self.query(f"PRAGMA {setting}"))
 
     def upkeep(self) -> None:
-        if self._log_is_long:
-            self._log_is_long = False
-            _checkpoint(self._connection)
-        if self._syncer is None and self._path is not None:
+        if self._path is None:
+            return
+        if self._syncer is None:
+            try:
+                # Closing a file lifts the process's locks on it, but SQLite holds none on this one.
+                self._log = os.open(f"{self._path}-wal", os.O_RDWR)
+            except OSError as error:
+                raise StoreUnavailable(f"{self.name}: its log cannot be opened: {error.strerror}.") from None
             self._syncer = threading.Thread(target=self._sync, name="kalmq-store", daemon=True)
             self._syncer.start()
+        if os.fstat(self._log).st_size > LOG_BYTES:
+            self._checkpoint()
 
     def size(self) -> int:
         if self._path is None:
@@ -147,24 +153,26 @@ class Sqlite:
         self._closing.set()
         if self._syncer:
             self._syncer.join()
+            os.close(self._log)
         self._connection.close()
         if self._lock:
             self._lock.release()
 
     def _sync(self) -> None:
-        """Move the log into the database file, which makes it proof against a loss of power.
+        """Make what was committed proof against a loss of power."""
+        while not self._closing.wait(_SYNC_S):
+            with contextlib.suppress(OSError):
+                os.fsync(self._log)
 
-        The log starts over only if a writer finds all of it moved. Under load it never would, so the writer
-        is asked to move the last few pages itself.
+    def _checkpoint(self) -> None:
+        """Move the log into the database, while a second connection keeps every writer out.
+
+        Before SQLite 3.51.3, a commit at the start of another connection's checkpoint can corrupt the file
+        (the "WAL-reset bug"). A full disk is left for the next commit to report.
         """
-        with contextlib.closing(self._connect("rw")) as connection:
-            moved = 0
-            while not self._closing.wait(_SYNC_S):
-                before, moved = moved, _checkpoint(connection)
-                if moved > _LOG_PAGES and moved != before:
-                    _checkpoint(connection)
-                    _checkpoint(connection)
-                    self._log_is_long = True
+        with contextlib.suppress(sqlite3.Error), contextlib.closing(self._connect("rw")) as guard:
+            guard.execute("BEGIN IMMEDIATE")
+            self._connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
     def _first_mode(self) -> str:
         if self._path is None or not self._path.exists():
@@ -192,11 +200,3 @@ class Sqlite:
         return StoreError(
             f"{self.name}: damaged, or not a kalmq store: {finding}. Restore it, or move it away."
         )
-
-
-def _checkpoint(connection: sqlite3.Connection) -> int:
-    """Returns the length of the log in pages. A full disk is left for the next commit to report."""
-    try:
-        return int(connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()[1])
-    except sqlite3.Error:
-        return 0
