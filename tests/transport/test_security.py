@@ -1,11 +1,13 @@
 """TLS, client certificates, passwords and WebSockets against Mosquitto, with their refusals."""
 
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 
 from kalmq.config.errors import SettingError
 from kalmq.config.service import MqttConfig
+from kalmq.transport import dial
 from kalmq.transport.dial import check_files
 from tests.support.brokers import Mosquitto
 from tests.support.clients import Listener, publish
@@ -154,3 +156,31 @@ def test_unusable_certificate_files_are_found_before_connecting(files, names, ke
     with pytest.raises(SettingError, match=words) as caught:
         check_files(config)
     assert caught.value.location == ("mqtt", "tls", key)
+
+
+def test_a_home_made_authority_that_strict_checks_refuse_gets_a_remedy_that_still_verifies(
+    mosquitto, tmp_path, files, monkeypatch
+):
+    """It lacks a key usage."""
+    common = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
+    for command in (
+        "-subj /CN=ca -keyout ca.key -out ca.pem",
+        "-subj /CN=s -keyout s.key -out s.pem -CA ca.pem -CAkey ca.key -addext subjectAltName=IP:127.0.0.1",
+    ):
+        subprocess.run(
+            ["openssl", *f"{common} {command}".split()], cwd=tmp_path, check=True, capture_output=True
+        )
+    port = free_port()
+    mosquitto(f"listener {port} 127.0.0.1\ncertfile {tmp_path}/s.pem\nkeyfile {tmp_path}/s.key")
+    monkeypatch.setattr(dial, "sys", SimpleNamespace(version_info=(3, 13)))
+
+    def problem(host="127.0.0.1", ca=tmp_path, **tls):
+        with open_link(f"mqtts://{host}:{port}", tls={"ca_file": ca / "ca.pem", **tls}) as link:
+            pump(link, lambda: link.traffic.faults or not link.problems())
+            return "".join(link.problems())
+
+    assert "key usage" in problem()
+    assert "set mqtt.tls.strict to false" in problem()
+    assert problem(strict=False) == ""
+    assert "not trusted" in problem(strict=False, ca=files)
+    assert "not trusted" in problem(strict=False, host="localhost")

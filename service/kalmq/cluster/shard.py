@@ -10,7 +10,7 @@ from kalmq.cluster.dispatch import Part, Refusals, unpack
 from kalmq.cluster.plan import partitions_of, shard_mqtt
 from kalmq.cluster.worker import State, Worker
 from kalmq.config.schema import Config
-from kalmq.daemon.loop import BATCH_MESSAGES, DRAIN_S, OUTBOX_AHEAD, SAVE_S, STORE_RETRY_S
+from kalmq.daemon.loop import BATCH_MESSAGES, DRAIN_S, SAVE_S, STORE_RETRY_S
 from kalmq.daemon.setup import Setup
 from kalmq.engine.batch import Readings, Result
 from kalmq.payloads.encode.rejected import refusals
@@ -66,8 +66,8 @@ class ShardWorker(Worker):
                     self._commit()
                 link.turn(0.0 if self._retry_at is None else STORE_RETRY_S)
             else:
-                link.turn(0.0 if self._calls and self._has_room() else shard.due - time.monotonic())
-                has_room = self._has_room()
+                link.turn(0.0 if self._calls and link.outbox.has_room else shard.due - time.monotonic())
+                has_room = link.outbox.has_room
                 if self._calls and has_room:
                     self._fuse()
                 if time.monotonic() >= shard.due:
@@ -81,9 +81,6 @@ class ShardWorker(Worker):
 
     def report(self) -> Report:
         return self.shard.report()
-
-    def _has_room(self) -> bool:
-        return len(self.link.outbox.waiting) < OUTBOX_AHEAD and not self.link.outbox.full
 
     def _fuse(self) -> None:
         calls, count = [], 0

@@ -95,6 +95,8 @@ class TlsConfig(Section):
     cert_file: Path | None = None
     key_file: Path | None = None
     verify: bool = True
+    strict: bool | None = None
+    """Refuse certificates for faults of form. By default as Python does: since 3.13."""
 
     @model_validator(mode="after")
     def _key_needs_certificate(self) -> Self:

@@ -20,8 +20,6 @@ from kalmq.transport.queues import Batch
 
 BATCH_MESSAGES = 500
 BATCH_BYTES = 1 << 18
-OUTBOX_AHEAD = 1000
-"""With this many estimates still to publish, intake pauses, and so the broker keeps the backlog."""
 
 _SESSION_NOTE = "session"
 STORE_RETRY_S = 1.0
@@ -135,7 +133,7 @@ class Loop:
         if not inbox.topics or outbox.full:
             return False
         # The PUBACKs that would make room may lie behind the messages that fill the inbox.
-        return len(outbox.waiting) < OUTBOX_AHEAD or (inbox.full and outbox is self.link.outbox)
+        return outbox.has_room or (inbox.full and outbox is self.link.outbox)
 
     def _fuse(self, batch: Batch) -> None:
         messages = batch.messages
@@ -152,8 +150,7 @@ class Loop:
         self._note_subscriptions()
         self.intake.warn_of_silence(link.listening_since_ns)
         behind = len(link.inbox) > BATCH_MESSAGES
-        has_room = len(bypass.outbox.waiting) < OUTBOX_AHEAD and not bypass.outbox.full
-        outlet = Outlet(link.listening_since_ns, has_room, bypass.delivered, behind)
+        outlet = Outlet(link.listening_since_ns, bypass.outbox.has_room, bypass.delivered, behind)
         bypass.send(self.shard.work(outlet))
 
     def _stall(self, error: StoreUnavailable) -> None:
@@ -202,6 +199,6 @@ def link_report(link: Link) -> Report:
     )
     for reason in FAULTS:
         report.add(("mqtt_faults_total", reason), traffic.faults[reason])
-    for reason in ("too_large", "qos0_overflow"):
+    for reason in ("too_large", "qos0_overflow", "superseded"):
         report.add(("mqtt_dropped_total", reason), traffic.dropped[reason])
     return report

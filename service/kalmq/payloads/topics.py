@@ -125,16 +125,31 @@ def escape_level(text: str) -> str:
     return _UNSAFE.sub(lambda found: quote(found[0], safe="", errors="surrogatepass"), text)
 
 
+class SharedTopic(str):
+    """One on which several devices are published. Each has its own newest message there."""
+
+    device: str
+
+
+def _shared(topic: str, device: str) -> SharedTopic:
+    shared = SharedTopic(topic)
+    shared.device = device
+    return shared
+
+
 def fill_topic(template: str, **values: str) -> str:
     """A topic to publish on. Placeholders that are not given stay as they are."""
-    return _PLACEHOLDER.sub(
+    topic = _PLACEHOLDER.sub(
         lambda found: escape_level(values[found[1]]) if found[1] in values else found[0], template
     )
+    return _shared(topic, values["device"]) if "device" in values and "{device}" not in template else topic
 
 
 def fill_devices(template: str, devices: Sequence[str]) -> list[str]:
     """A topic for each device. One look at all the ids usually shows that none needs escaping."""
     parts, together = template.split("{device}"), "".join(devices)
+    if len(parts) == 1:
+        return [_shared(template, device) for device in devices]
     plain = "$" not in together and escape_level(together) == together and all(devices)
     return [level.join(parts) for level in (devices if plain else map(escape_level, devices))]
 

@@ -38,7 +38,11 @@ class Bypass:
         link, second = self._link, self._second
         if second is None:
             link.turn(timeout)
-            if link.inbox.full and link.outbox.in_flight and not link.outbox.refused:
+            if (
+                link.inbox.full
+                and link.outbox.in_flight
+                and not (link.outbox.refused or link.outbox.pace.limited)
+            ):
                 self._open()
             return
         blocked = bool(second.outbox.waiting)

@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 from paho.mqtt.client import ConnectFlags, DisconnectFlags, MQTTMessage, MQTTv5
 from paho.mqtt.packettypes import PacketTypes
@@ -14,18 +15,23 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from kalmq.throttle import Throttle, quote
 from kalmq.transport.dial import Fault
-from kalmq.transport.queues import Outbox
+from kalmq.transport.queues import Outbox, subject
 from kalmq.transport.wire import BufferedClient
 
 _MOST_IN_FLIGHT = 1000
 """For a broker that names no limit, or a larger one."""
 _MOST_UNSENT_BYTES = 1 << 20
 _PUBLISH_OVERHEAD = 10
+"""At most."""
 _RETRY_S = 3.0
 _FAILURE = 0x80
 _BAD_LOGIN = (0x86, 0x87, 0x8A, 0x8C)
-_UNSUPPORTED_PROTOCOL = 0x84
 _TAKEN_OVER = 0x8E
+_TOO_FAST = (0x96, 0x97)
+"""Message rate too high, and quota exceeded."""
+_VAGUE = (0x00, 0x80)
+_ABOUT_A_MESSAGE = (0x83, 0x87, 0x90, 0x95, 0x99)
+_SLOWING_DOWN = "Slowing down, to each device's newest estimate. Raise its limit, or set publish.every."
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +57,8 @@ class Connection:
         self.session_present = False
         self.can_share = False
         """The broker says that it has shared subscriptions. An older one would take $share for a topic."""
-        self.wrong_version = False
+        self.code = 0
+        """The broker's reason for refusing or ending it, if it gave one."""
         self.fault: Fault | None = None
         """Why it ended, if the broker or paho said."""
         self.granted: set[str] = set()
@@ -67,11 +74,22 @@ class Connection:
         self._most_qos = 1
         self._may_retain = True
         self._most_bytes = 1 << 28
+        self._has_wildcards = True
+        self._answers: dict[int, int] = {}
         client.on_connect = self._on_connect
         client.on_disconnect = self._on_disconnect
         client.on_subscribe = self._on_subscribe
         client.on_unsubscribe = self._on_unsubscribe
         client.on_message = self._on_qos2_message
+
+    @property
+    def unexplained(self) -> bool:
+        """It ended with no reason from the broker, or with one that says nothing."""
+        return self.code in _VAGUE
+
+    @property
+    def may_blame_a_message(self) -> bool:
+        return self.unexplained or self.code in _ABOUT_A_MESSAGE
 
     def reconcile(self, wanted: Sequence[str], obsolete: set[str]) -> None:
         """Ask for the subscriptions that are missing, and end those that are no longer wanted."""
@@ -81,6 +99,9 @@ class Connection:
             if topic in self.granted or topic in asking or now < self._asked.get(topic, 0.0):
                 continue
             self._asked[topic] = now + _RETRY_S
+            if lack := self._lack(topic):
+                self._deny(topic, *lack)
+                continue
             # QoS 1 at most: paho would confirm a QoS 2 message before it is stored.
             if self.version5:
                 own = not topic.startswith("$share/")
@@ -92,17 +113,34 @@ class Connection:
                 packet_id = self.client.subscribe(topic, 1)[1]
             self._requests[packet_id or 0] = topic
         for topic in obsolete - asking - self.removed:
+            if self._lack(topic):
+                self.removed.add(topic)
+                continue
             self._requests[self.client.unsubscribe(topic)[1] or 0] = topic
             self.granted.discard(topic)
 
+    def _lack(self, topic: str) -> tuple[str, str] | None:
+        """Why the broker would hang up on a request for this subscription, and the remedy."""
+        if not self._has_wildcards and ("+" in topic or "#" in topic):
+            return "it has no wildcard subscriptions", "Allow them, or write each topic out."
+        if self.version5 and not self.can_share and topic.startswith("$share/"):
+            return "it has no shared subscriptions", "Allow them, or run one ingress."
+        return None
+
+    def _deny(self, topic: str, why: str, remedy: str) -> None:
+        self.denied[topic] = why
+        self._traffic.faults["subscription_refused"] += 1
+        text = f"The broker refused the subscription {quote(topic)}: {why}. {remedy}"
+        self._throttle.log(("subscribe", topic), lambda: text, logging.ERROR)
+
     def publish(self) -> None:
-        """Send what is waiting, as far as the broker's window allows."""
-        outbox, client = self._outbox, self.client
+        """Send what is waiting, as far as the broker's window and its limit on the rate allow."""
+        outbox, client, pace = self._outbox, self.client, self._outbox.pace
         waiting, in_flight = outbox.waiting, outbox.in_flight
         if not in_flight:
             self.last_confirmed = time.monotonic()
         room = _MOST_UNSENT_BYTES - client.unsent_bytes
-        while waiting and room > 0 and len(in_flight) < self._window:
+        while waiting and room > 0 and len(in_flight) < self._window and pace.left > 0:
             message = waiting.popleft()
             topic, payload, qos, retain = message
             outbox.bytes -= len(payload)
@@ -112,6 +150,7 @@ class Connection:
                 self._drop_oversize(topic, size)
                 continue
             room -= size
+            pace.left -= 1
             packet_id = 0
             if qos := qos and self._most_qos:
                 while (packet_id := client.next_packet_id()) in in_flight:
@@ -119,26 +158,34 @@ class Connection:
                 in_flight[packet_id] = message
             else:
                 self._traffic.published += 1
-                outbox.refused.pop(topic, None)
+                pace.taken += 1
+                if outbox.refused:
+                    outbox.refused.pop(subject(message), None)
             client.write_publish(name, payload, qos, retain and self._may_retain, packet_id)
 
     def settle(self) -> None:
-        """Take the PUBACKs that were read."""
-        outbox, confirmed = self._outbox, self.client.confirmed
+        """Take the PUBACKs that were read, in the order of their messages.
+
+        A rate limiter's refusal can overtake the confirmation of an older message with the same subject.
+        """
+        outbox, answers, in_flight = self._outbox, self._answers, self._outbox.in_flight
         self.last_confirmed = time.monotonic()
+        answers.update(answer for answer in self.client.confirmed if answer[0] in in_flight)
+        self.client.confirmed.clear()
         taken = 0
-        for packet_id, code in confirmed:
-            if (message := outbox.in_flight.pop(packet_id, None)) is None:
-                continue
+        for packet_id in list(takewhile(answers.__contains__, in_flight)):
+            message, code = in_flight.pop(packet_id), answers.pop(packet_id)
             if code >= _FAILURE:
                 outbox.refuse(message)
                 self._report_refusal(message[0], code)
                 continue
             taken += 1
             if outbox.refused:
-                outbox.refused.pop(message[0], None)
+                outbox.refused.pop(subject(message), None)
+        if not in_flight:
+            answers.clear()
         self._traffic.published += taken
-        confirmed.clear()
+        outbox.pace.taken += taken
 
     def _report_refusal(self, topic: str, code: int) -> None:
         def text() -> str:
@@ -146,8 +193,11 @@ class Connection:
                 why = str(ReasonCode(PacketTypes.PUBACK, identifier=code))
             except (KeyError, ValueError):
                 why = f"code {code}"
-            return f"The broker refused to publish on {quote(topic)}: {why}. Allow it, or change the topic."
+            remedy = _SLOWING_DOWN if code in _TOO_FAST else "Allow it, or change the topic."
+            return f"The broker refused to publish on {quote(topic)}: {why}. {remedy}"
 
+        if code in _TOO_FAST:
+            self._outbox.pace.refused(self.last_confirmed)
         self._traffic.faults["publish_refused"] += 1
         self._throttle.log(("publish", topic.partition("/")[0]), text, logging.ERROR)
 
@@ -163,7 +213,7 @@ class Connection:
         self, _: object, __: object, flags: ConnectFlags, code: ReasonCode, properties: Properties | None
     ) -> None:
         if code.is_failure:
-            self.wrong_version = code.value == _UNSUPPORTED_PROTOCOL
+            self.code = code.value
             if code.value in _BAD_LOGIN:
                 self.fault = Fault("credentials", f"{code}. Check mqtt.username and the password.")
             else:
@@ -176,12 +226,25 @@ class Connection:
         self._most_qos = min(getattr(properties, "MaximumQoS", 1), 1)
         self._may_retain = bool(getattr(properties, "RetainAvailable", True))
         self._most_bytes = getattr(properties, "MaximumPacketSize", self._most_bytes)
+        self._has_wildcards = bool(getattr(properties, "WildcardSubscriptionAvailable", True))
+        if not self._most_qos:
+            self._warn("The broker has only QoS 0, so an estimate can be lost on its way.")
+        if not self._may_retain:
+            self._warn("The broker retains nothing, so a new subscriber misses the status and the verdicts.")
+
+    def _warn(self, text: str) -> None:
+        self._throttle.log(text, lambda: text)
 
     def _on_disconnect(
         self, _: object, __: object, flags: DisconnectFlags, code: ReasonCode, ___: object
     ) -> None:
         if not flags.is_disconnect_packet_from_server:
             self.fault = Fault("timeout", "it has gone silent.")
+            return
+        self.code = code.value
+        if code.value in _TOO_FAST:
+            self._outbox.pace.hung_up(time.monotonic())
+            self.fault = Fault("rate_limited", f"it ended the connection: {code}. {_SLOWING_DOWN}")
         elif code.value == _TAKEN_OVER:
             self.fault = Fault("client_id_clash", "another client uses the same id. Change mqtt.client_id.")
         else:
@@ -192,10 +255,7 @@ class Connection:
     ) -> None:
         topic = self._requests.pop(packet_id, "")
         if codes[0].is_failure:
-            self.denied[topic] = str(codes[0])
-            self._traffic.faults["subscription_refused"] += 1
-            text = f"The broker refused the subscription {quote(topic)}: {codes[0]}. Check its ACL."
-            self._throttle.log(("subscribe", topic), lambda: text, logging.ERROR)
+            self._deny(topic, str(codes[0]), "Check its ACL.")
             return
         self.granted.add(topic)
         self.removed.discard(topic)

@@ -2,6 +2,7 @@
 
 import socket
 import ssl
+import sys
 from dataclasses import dataclass
 
 from paho.mqtt.client import MQTTv5, MQTTv311, WebsocketConnectionError
@@ -21,6 +22,17 @@ class Fault:
     text: str
 
 
+@dataclass(frozen=True)
+class Will:
+    """How the broker is asked to publish `offline` after a crash."""
+
+    qos: int = 1
+    retain: bool = True
+
+
+_STRICT_CHECKS = range(78, 95)
+"""OpenSSL's codes for the faults of form that it finds only with X509_STRICT."""
+
 FAULTS = (
     "unreachable",
     "tls",
@@ -32,6 +44,7 @@ FAULTS = (
     "session_lost",
     "subscription_refused",
     "publish_refused",
+    "rate_limited",
     "overflow",
 )
 
@@ -43,7 +56,7 @@ def check_files(config: MqttConfig) -> None:
         _tls_context(config.tls)
 
 
-def dial(config: MqttConfig, inbox: Inbox, *, version5: bool) -> BufferedClient:
+def dial(config: MqttConfig, inbox: Inbox, *, version5: bool, will: Will) -> BufferedClient:
     """Connect, and buffer the CONNECT packet. This blocks.
 
     Files are read anew each time, so that a renewed password or certificate needs no restart.
@@ -65,7 +78,7 @@ def dial(config: MqttConfig, inbox: Inbox, *, version5: bool) -> BufferedClient:
     if username := config.username or address.username:
         client.username_pw_set(username, config.read_password())
     if config.availability_topic:
-        client.will_set(config.availability_topic, b"offline", qos=1, retain=True)
+        client.will_set(config.availability_topic, b"offline", qos=will.qos, retain=will.retain)
     keepalive = round(config.keepalive)
     if version5:
         # No Maximum Packet Size: Mosquitto stops delivering after it has discarded 20 messages for it.
@@ -87,6 +100,12 @@ def describe(error: BaseException, config: MqttConfig) -> Fault:
         return Fault("credentials", error.message)
     if isinstance(error, ssl.SSLCertVerificationError):
         advice = "Check the host name in mqtt.url, and set mqtt.tls.ca_file to the broker's authority."
+        if error.verify_code in _STRICT_CHECKS and _is_strict(config.tls):
+            advice = (
+                "Since Python 3.13 the form of certificates is checked strictly, which many home-made "
+                "authorities fail. Issue them again with that put right, or set mqtt.tls.strict to false: "
+                "the authority and the host name are still verified."
+            )
         return Fault("tls", f"its certificate is not trusted: {error.verify_message.rstrip('.')}. {advice}")
     if isinstance(error, ssl.SSLError):
         advice = "Check that the port speaks TLS, and whether it wants mqtt.tls.cert_file."
@@ -98,8 +117,14 @@ def describe(error: BaseException, config: MqttConfig) -> Fault:
     cause = (getattr(error, "strerror", None) or str(error)).rstrip(".")
     if isinstance(error, ConnectionResetError | ConnectionAbortedError | BrokenPipeError):
         wants = "mqtt.tls.cert_file, or no TLS on this port" if config.address.secure else "TLS or WebSockets"
+        if config.protocol == "3.1.1" and config.availability_topic:
+            wants += ", or, if it lacks retain or QoS 1, mqtt.protocol: 5"
         return Fault("tls" if config.address.secure else "refused", f"{cause}. It may want {wants}.")
     return Fault("unreachable", f"{cause}. Check that the broker runs, and mqtt.url.")
+
+
+def _is_strict(config: TlsConfig) -> bool:
+    return sys.version_info >= (3, 13) if config.strict is None else config.strict
 
 
 def _tls_context(config: TlsConfig) -> ssl.SSLContext:
@@ -125,6 +150,8 @@ def _tls_context(config: TlsConfig) -> ssl.SSLContext:
                 ("mqtt", "tls", "cert_file"),
                 f"{config.cert_file} and its key must be a matching PEM pair, with the key not encrypted.",
             ) from None
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    context.verify_flags |= ssl.VERIFY_X509_STRICT if _is_strict(config) else 0
     if not config.verify:
         context.check_hostname = False
         context.verify_mode = ssl.CERT_NONE

@@ -14,7 +14,7 @@ from kalmq.payloads.messages import Publication
 from kalmq.throttle import Throttle, quote
 from kalmq.transport.connection import Connection, Traffic
 from kalmq.transport.dial import Fault, dial
-from kalmq.transport.queues import Batch, Inbox, Outbox
+from kalmq.transport.queues import Batch, Inbox, Outbox, subject
 from kalmq.transport.redial import SHORT_LIFE_S, Redial
 from kalmq.transport.wire import BufferedClient
 
@@ -281,7 +281,9 @@ class Link:
 
     def _dial(self, result: Future[BufferedClient]) -> None:
         try:
-            result.set_result(dial(self.config, self.inbox, version5=self._redial.version5))
+            result.set_result(
+                dial(self.config, self.inbox, version5=self._redial.version5, will=self._redial.will)
+            )
         except Exception as error:
             result.set_exception(error)
         self.wake()
@@ -304,7 +306,11 @@ class Link:
 
     def _retry_refused(self, now: float) -> None:
         refused = len(self.outbox.refused)
-        if not refused:
+        if self.outbox.pace.limited:
+            if self.outbox.pace.next_round(now):
+                self.traffic.dropped["superseded"] += self.outbox.thin_out()
+                self.outbox.retry_refused(refused)
+        elif not refused:
             self._retry_delay, self._next_retry = 1.0, now + 1.0
         elif now >= self._next_retry or refused < self._refused_before:
             # A few test the water. Once the broker takes some, the rest follow.
@@ -316,7 +322,7 @@ class Link:
 
     def _lose(self, connection: Connection, error: OSError | None) -> None:
         if connection.accepted:
-            if self._blame_a_message():
+            if connection.may_blame_a_message and self._blame_a_message():
                 connection.fault = Fault("publish_refused", "it hangs up on one message. The log names it.")
             self._redial.lost(connection, error)
         else:
@@ -331,7 +337,7 @@ class Link:
         packet_id, message = oldest
         self._strikes = self._strikes + 1 if message is self._suspect else 1
         self._suspect = message
-        if self._strikes < _STRIKES and message[0] not in self.outbox.refused:
+        if self._strikes < _STRIKES and subject(message) not in self.outbox.refused:
             return False
         self._strikes = _STRIKES
         self.outbox.refuse(self.outbox.in_flight.pop(packet_id))

@@ -2,14 +2,18 @@
 
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
 from kalmq.config.service import LimitsConfig
 from kalmq.payloads.messages import Messages, Publication
+from kalmq.payloads.topics import SharedTopic
+from kalmq.transport.pace import Pace
 
 _STEP_NS = 1000
 _CLOCK_STEPPED_NS = 10**9
+_AHEAD = 1000
+"""With this many estimates still to publish, intake pauses, and so the broker keeps the backlog."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,18 +81,25 @@ def _size(topics: list[str], payloads: list[bytes]) -> int:
     return sum(map(len, topics)) + sum(map(len, payloads))
 
 
+def subject(message: Publication) -> Hashable:
+    """A newer message with the same subject makes an older one obsolete."""
+    topic = message[0]
+    return (topic, topic.device) if isinstance(topic, SharedTopic) else topic
+
+
 class Outbox:
-    """Messages that the broker has not confirmed. It never drops one: whoever fills it must heed `full`."""
+    """Messages that the broker has not confirmed. Whoever fills it must heed `full`."""
 
     def __init__(self, limits: LimitsConfig) -> None:
         self.limits = limits
         self.waiting: deque[Publication] = deque()
         self.in_flight: dict[int, Publication] = {}
         """By packet id, in the order sent."""
-        self.refused: dict[str, Publication] = {}
-        """The newest message of each topic that the broker would not take."""
+        self.refused: dict[Hashable, Publication] = {}
+        """The newest message of each subject that the broker would not take."""
         self.bytes = 0
         """Of the payloads that are waiting."""
+        self.pace = Pace()
 
     def __len__(self) -> int:
         return len(self.waiting) + len(self.in_flight)
@@ -97,22 +108,35 @@ class Outbox:
     def full(self) -> bool:
         return len(self.waiting) >= self.limits.queue_messages or self.bytes >= self.limits.queue_bytes
 
+    @property
+    def has_room(self) -> bool:
+        """Under a broker's limit the estimates are thinned out instead, or fusing would fall behind for good."""
+        return (len(self.waiting) < _AHEAD or self.pace.limited) and not self.full
+
     def extend(self, messages: list[Publication]) -> None:
         self.waiting += messages
         self.bytes += sum([len(message[1]) for message in messages])
 
     def refuse(self, message: Publication) -> None:
-        self.refused[message[0]] = message
+        self.refused[subject(message)] = message
         if len(self.refused) > self.limits.devices:
             del self.refused[next(iter(self.refused))]
 
     def retry_refused(self, count: int) -> None:
         """Offer some refused messages again, in turn. They stay refused until the broker takes them."""
-        busy = {message[0] for message in (*self.in_flight.values(), *self.waiting)}
-        topics = [topic for topic in self.refused if topic not in busy][:count]
-        for topic in topics:
-            self.refused[topic] = self.refused.pop(topic)
-        self._put_back(self.refused[topic] for topic in topics)
+        busy = set(map(subject, (*self.in_flight.values(), *self.waiting)))
+        subjects = [key for key in self.refused if key not in busy][:count]
+        for key in subjects:
+            self.refused[key] = self.refused.pop(key)
+        self.extend([self.refused[key] for key in subjects])
+
+    def thin_out(self) -> int:
+        """Keep the newest waiting message of each subject, in the place of its oldest. Returns how many went."""
+        newest, before = {subject(message): message for message in self.waiting}, len(self.waiting)
+        self.waiting.clear()
+        self.bytes = 0
+        self.extend(list(newest.values()))
+        return before - len(newest)
 
     def withdraw(self) -> list[Publication]:
         """Empty it, for another connection to take over. Those in flight may then arrive twice."""

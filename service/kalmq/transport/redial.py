@@ -7,21 +7,23 @@ import time
 from kalmq.config.service import MqttConfig
 from kalmq.throttle import Throttle
 from kalmq.transport.connection import Connection, Traffic
-from kalmq.transport.dial import Fault, describe
+from kalmq.transport.dial import Fault, Will, describe
 
 SHORT_LIFE_S = 30.0
 _PROBE_S = 2.0
 _CONNACK_S = 10.0
 _FIRST_DELAY_S = 0.1
 _LONGEST_DELAY_S = 10.0
+_UNSUPPORTED_PROTOCOL, _NO_RETAIN, _NO_QOS = 0x84, 0x9A, 0x9B
 
 
 class Redial:
-    """Every attempt starts with MQTT 5 again, so that one bad moment cannot pin the older protocol."""
+    """Every attempt starts with MQTT 5 and the full will again, so that one bad moment pins nothing less."""
 
     def __init__(self, config: MqttConfig, traffic: Traffic, throttle: Throttle) -> None:
         self._first_choice = config.protocol != "3.1.1" and config.address.scheme != "embedded"
         self.version5 = self._first_choice
+        self.will = Will()
         self.due = 0.0
         """The monotonic time of the next attempt."""
         self.trusted_from = 0.0
@@ -50,9 +52,17 @@ class Redial:
 
     def rejected(self, connection: Connection, error: OSError | None) -> None:
         """The socket was open, but the broker did not accept the session."""
+        plainer = Will(
+            0 if connection.code == _NO_QOS else self.will.qos,
+            self.will.retain and connection.code != _NO_RETAIN,
+        )
+        if plainer != self.will:
+            self.will = plainer
+            return
         may_step_down = connection.version5 and self._config.protocol == "auto"
         if may_step_down and (
-            connection.wrong_version or (isinstance(error, TimeoutError) and not self._failures)
+            connection.code == _UNSUPPORTED_PROTOCOL
+            or (isinstance(error, TimeoutError) and not self._failures)
         ):
             self.version5 = False
             return
@@ -77,7 +87,7 @@ class Redial:
             self.short_lives, self._delay = 0, _FIRST_DELAY_S
         else:
             self.short_lives += 1
-        if self.short_lives > 1 and fault.reason == "disconnected":
+        if self.short_lives > 1 and fault.reason == "disconnected" and connection.unexplained:
             guess = "Another client may use the same mqtt.client_id, or its ACL may forbid a topic."
             fault = Fault("client_id_clash", f"it keeps closing the connection. {guess}")
         self._fail(fault, "Lost")
@@ -90,6 +100,6 @@ class Redial:
         self.problem = fault.text
         text = f"{verb} {self._config.address}: {fault.text}"
         self._throttle.log((verb, fault.reason), lambda: text, logging.ERROR)
-        self.version5, self._hang_ups = self._first_choice, 0
+        self.version5, self.will, self._hang_ups = self._first_choice, Will(), 0
         self.due = time.monotonic() + self._delay * random.uniform(0.75, 1.0)
         self._delay = min(2 * self._delay, _LONGEST_DELAY_S)
