@@ -57,6 +57,7 @@ def test_estimates_stay_finite_and_a_restored_engine_stays_equal(seed):
         assert_array_equal(found.outcome, expected.outcome)
         assert_array_equal(found.estimates.time, expected.estimates.time)
         assert_array_equal(found.estimates.mean, expected.estimates.mean)
+        assert_array_equal(found.smoothed.mean, expected.smoothed.mean)
         ahead = keeping.forecast(keeping.devices, (EPOCH + 60) * 10**9, 5)
         for estimates in (found.estimates, found.smoothed, *ahead):
             assert np.isfinite([estimates.mean, estimates.std]).all()

@@ -155,3 +155,23 @@ def test_absurd_stamps_never_keep_a_device_from_its_sensor(seed):
     result = fuse(spec, live(stamps))
     assert outcomes(result)[-2:] == ["fused"] * 2
     assert np.isfinite(result.estimates.std).all()
+
+
+@pytest.mark.parametrize("dated", [0, 2, 3])
+def test_a_device_that_boots_for_each_report_is_timed_by_its_arrivals(dated):
+    """Every so many reports have a date."""
+    rng, readings = np.random.default_rng(1), []
+    for index in range(24):
+        arrival = EPOCH + 1800 * index
+        stamp = arrival if dated and index % dated == 1 else round(3 - rng.random() * (index > 0), 2)
+        readings.append(Reading(stamp, "a", {"t": 18 + 0.5 * index}, received=arrival))
+    result = fuse(room_spec(), readings)
+    assert outcomes(result) == ["fused"] * 24
+    assert np.diff(result.estimates.time)[2:] / 1e9 == pytest.approx(1800, abs=3)
+
+
+def test_a_slow_link_and_a_second_delivery_are_not_taken_for_boots():
+    readings = live([1, 2, 3, 4, 4], period=600)
+    result = fuse(room_spec(), readings)
+    assert outcomes(result) == ["fused"] * 4 + ["duplicate"]
+    assert not events(result)

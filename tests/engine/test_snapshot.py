@@ -122,8 +122,12 @@ def test_a_field_that_was_not_stored_gets_its_default_and_an_unknown_one_is_pass
 def test_everything_that_the_engine_keeps_is_stored_or_known_to_be_made_again():
     engine = make_engine(rover_spec(estimator="particle"))
     for table, record, made_again in (
-        ("device", engine._core.new_device, "first last settled dirty finger profile key rewound"),
-        ("settled", engine._core.new_entry, "later earlier row"),
+        (
+            "device",
+            engine._core.new_device,
+            "first last settled dirty finger reach block passes profile key rewound",
+        ),
+        ("settled", engine._core.new_entry, "later earlier row smoothed"),
     ):
         stored = dict(columns(np.zeros(1, fields.dtype_of(engine.layout["tables"][table]))))
         kept = {name: column.shape for name, column in columns(record) if name not in made_again.split()}

@@ -3,7 +3,11 @@ import pytest
 from filterpy.kalman import KalmanFilter
 from numpy.testing import assert_allclose
 
-from tests.support.fusion import batch, disorder, fuse, in_pieces, make_engine
+from kalmq.estimators.groups import Belief
+from kalmq.estimators.interface import PASS, Algorithm
+from kalmq.estimators.registry import ESTIMATORS
+from kalmq.kernels.native import Structure, kernel
+from tests.support.fusion import batch, disorder, events, fuse, in_pieces, make_engine
 from tests.support.scenes import cart_run, cart_spec, cart_step, room_spec, rover_run, rover_spec
 
 FULL = {"gate": False, "publish": {"covariance": True}}
@@ -79,3 +83,43 @@ def test_last_fixed_lag_estimate_does_not_depend_on_arrival_order(seed):
     last = [result.smoothed for result in results if result.smoothed][-1]
     assert last.time[-1] == expected.time[-1]
     assert_allclose(last.mean[-1], expected.mean[-1], rtol=1e-9)
+
+
+@pytest.mark.parametrize("estimator", ["ekf", "ukf"])
+def test_fixed_lag_agrees_with_the_smoother_through_a_start_a_recovery_and_an_error_budget(estimator):
+    readings, _ = rover_run(np.random.default_rng(3), 160, start=(0, 0, 2.8), jump_at=80)
+    spec = rover_spec(
+        beacon={"latency_std": 0.2},
+        estimator=estimator,
+        publish={"covariance": True, "smoothed": {"lag": 2.05}},
+    )
+    result = fuse(spec, readings)
+    found = result.smoothed
+    assert "recovered" in events(result).values()
+    assert len(found) == 139
+    for index in range(len(found)):
+        expected = smoothed(spec, readings[: index + 21])
+        # The first guesses are linearised at an estimate that knows fewer readings.
+        close = 1e-3 if index < 5 else 1e-8
+        assert_allclose(found.mean[index], expected.mean[index], atol=close)
+        assert_allclose(found.covariance[index], expected.covariance[index], atol=close)
+
+
+class Count(Structure):
+    steps: int
+
+
+@kernel
+def count_step(own: Count, belief: Belief, elapsed: float) -> int:
+    own.steps += 1
+    return PASS
+
+
+@pytest.mark.parametrize("lag", [0.1, 10])
+def test_a_reading_takes_two_backward_steps_whatever_the_lag(monkeypatch, lag):
+    count = Count()
+    monkeypatch.setitem(ESTIMATORS, "ekf", lambda _: Algorithm(count, {"smooth": count_step}))
+    readings = [(index / 100, "a", {"t": 20}) for index in range(4000)]
+    result = fuse(room_spec(publish={"smoothed": {"lag": lag}}), readings)
+    assert len(result.smoothed) == 4000 - 100 * lag
+    assert len(result.smoothed) < count.steps <= 2 * len(readings)

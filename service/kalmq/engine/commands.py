@@ -6,11 +6,12 @@ One that runs out of unused entries or of room for its output stops early, and i
 from kalmq.engine.batch import Event, Outcome
 from kalmq.engine.memory.checkpoints import load, select
 from kalmq.engine.memory.groups import Filter, Fleet, Request, State, Step
+from kalmq.engine.timeline.fixed_lag import smooth_due
 from kalmq.engine.timeline.order import admit, look_ahead, release_first
 from kalmq.engine.timeline.output import has_started, write_forecast, write_history, write_newest
 from kalmq.engine.timeline.packing import pack, unpack
 from kalmq.engine.timeline.rewind import catch_up
-from kalmq.engine.timeline.smoothing import smooth_all, smooth_due
+from kalmq.engine.timeline.smoothing import smooth_all
 from kalmq.engine.timeline.statistics import add_open_entries
 from kalmq.estimators.smoother import Backward
 from kalmq.kernels.native import kernel

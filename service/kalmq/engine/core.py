@@ -60,6 +60,8 @@ class Core:
             "slopes": int(learner.held["starts"][-1]),
             "budget": space.sources * (n + 1),
         }
+        lagging = spec.config.publish.smoothed is not None
+        self.sizes["smoothed"] = lagging * (1 + n + 2 * n * n + self.sizes["budget"])
         self.shape, self.new_entry, self.new_device = lay_out(self.sizes, self.algorithm.state)
         self.new_entry["doubt"] = FIRST_DOUBT * np.eye(learner.count)[np.tril_indices(learner.count)]
         self.new_entry["u"][:, learner.first + learner.noises :] = 1.0

@@ -8,7 +8,16 @@ from kalmq.engine.gate.gate import passes
 from kalmq.engine.gate.others import CONFIRMING, other_sensors
 from kalmq.engine.gate.runs import end_run
 from kalmq.engine.memory import records
-from kalmq.engine.memory.checkpoints import bind, brief, elapsed, grid_time, keep_innovation, load, save
+from kalmq.engine.memory.checkpoints import (
+    bind,
+    brief,
+    elapsed,
+    grid_time,
+    keep_innovation,
+    load,
+    pause_before,
+    save,
+)
 from kalmq.engine.memory.groups import Filter, State, Step
 from kalmq.engine.memory.records import STARTED, Entry
 from kalmq.engine.silence import any_resting, rest
@@ -54,7 +63,7 @@ def filter_entry(f: Filter, state: State, step: Step, entry: Entry) -> None:
 @kernel
 def _enter(f: Filter, state: State, step: Step, entry: Entry) -> None:
     carry = state.carry
-    entry.flags &= records.ARRIVED_LATE
+    entry.flags &= records.ARRIVED_LATE | records.QUEUED
     entry.nis, entry.freedom, step.event = math.nan, 0, _FINE
     if carry.window:
         age_window(f, state, step.span, entry.earlier)
@@ -129,6 +138,15 @@ def _predict(f: Filter, state: State, gap: float) -> None:
 
 
 @kernel
+def _put_back(f: Filter, state: State, entry: Entry) -> int:
+    """Move the past away from a reading of a backlog, for all sensors, and return how far."""
+    pause = pause_before(f, entry, state.tracks[entry.sensor])
+    for sensor in range(f.shape.sensors):
+        state.tracks[sensor].last -= pause if state.tracks[sensor].last != NO_TIME else 0
+    return pause
+
+
+@kernel
 def _advance(f: Filter, state: State, step: Step, entry: Entry) -> bool:
     belief, carry, start = state.belief, state.carry, state.carry.at
     if start == NO_TIME:
@@ -136,6 +154,8 @@ def _advance(f: Filter, state: State, step: Step, entry: Entry) -> bool:
         entry.flags |= records.FROM_PRIOR
         if f.estimator.start and not carry.blank:
             _hand_over(f, state, entry)
+    elif entry.flags & records.QUEUED:
+        start -= _put_back(f, state, entry)
     carry.at, carry.time = grid_time(f, start, entry.time), entry.time
     brief(state)
     if belief.started:

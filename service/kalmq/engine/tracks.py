@@ -5,7 +5,7 @@ import math
 from kalmq.engine.batch import NO_TIME
 from kalmq.engine.gate.runs import is_open
 from kalmq.engine.memory.groups import Rule, State
-from kalmq.engine.memory.records import Entry, Track
+from kalmq.engine.memory.records import QUEUED, Entry, Track
 from kalmq.kernels.native import kernel, row
 
 OUTAGE = 10.0
@@ -39,7 +39,7 @@ def fields_to_use(state: State, rule: Rule, entry: Entry) -> int:
 @kernel
 def note_reading(rule: Rule, track: Track, entry: Entry) -> None:
     """Update the sensor's usual interval and, if it adapts, its noise."""
-    if track.last != NO_TIME and entry.time > track.last:
+    if track.last != NO_TIME and entry.time > track.last and not entry.flags & QUEUED:
         gap = (entry.time - track.last) / 1e9
         if track.interval > 0.0:
             track.interval += (min(gap, OUTAGE * track.interval) - track.interval) / _INTERVAL_MEMORY

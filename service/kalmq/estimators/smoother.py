@@ -4,7 +4,7 @@ from kalmq.estimators.budget import shift_of
 from kalmq.estimators.groups import Belief
 from kalmq.estimators.interface import Estimator, smooth
 from kalmq.kernels.algebra import add_scaled, cholesky, copy, dot, solve, transform, wrap, wrap_all
-from kalmq.kernels.native import Structure, kernel, row
+from kalmq.kernels.native import Floats, Structure, kernel, row
 
 
 class Backward(Structure):
@@ -18,6 +18,28 @@ def assign(source: Belief, target: Belief) -> None:
     copy(source.x, target.x, source.n)
     copy(source.P, target.P, source.n * source.n)
     copy(source.budget, target.budget, source.sources * (source.n + 1))
+
+
+@kernel
+def subtract(belief: Belief, target: Belief) -> None:
+    """Turn the target into its change from the belief."""
+    n = belief.n
+    add_scaled(target.x, -1.0, belief.x, n)
+    wrap_all(target.x, belief.periods, n)
+    add_scaled(target.P, -1.0, belief.P, n * n)
+    add_scaled(target.budget, -1.0, belief.budget, belief.sources * (n + 1))
+
+
+@kernel
+def add_change(belief: Belief, gain: Floats, change: Belief) -> None:
+    """Carry the change of a later estimate back through a smoother's gain. This spoils it."""
+    n = belief.n
+    for i in range(n):
+        belief.x[i] += dot(row(gain, i, n), change.x, n)
+        for source in range(belief.sources):
+            shift_of(belief, source)[i] += dot(row(gain, i, n), shift_of(change, source), n)
+    transform(gain, change.P, change.D, n)
+    add_scaled(belief.P, 1.0, change.P, n * n)
 
 
 @kernel

@@ -4,7 +4,7 @@ import math
 
 from kalmq.engine.batch import NO_TIME
 from kalmq.engine.memory.groups import Filter, State, Step
-from kalmq.engine.memory.records import HANDED_OVER, Carry, Device, Entry, Track
+from kalmq.engine.memory.records import HANDED_OVER, QUEUED, Carry, Device, Entry, Track
 from kalmq.engine.memory.shape import Shape
 from kalmq.estimators.groups import Reading
 from kalmq.kernels.algebra import copy, in_triangle
@@ -90,11 +90,20 @@ def elapsed(f: Filter, start: int, end: int) -> float:
     return float((end - start) // f.step) if f.step else (end - start) / 1e9
 
 
+@small_kernel
+def pause_before(f: Filter, entry: Entry, track: Track) -> int:
+    """The time that is put in before a reading of a backlog. `track` is as for `bind`."""
+    if not entry.flags & QUEUED or track.last == NO_TIME:
+        return 0
+    return grid_time(f, 0, max(int(track.interval * 1e9) - (entry.time - track.last), 0))
+
+
 @kernel
 def elapsed_before(f: Filter, entry: Entry) -> float:
     """From the entry before to this one, both already filtered."""
     start = carry_of(f.shape, entry.earlier).at
-    return 0.0 if start == NO_TIME else elapsed(f, start, carry_of(f.shape, entry).at)
+    pause = pause_before(f, entry, f.shape.tracks[entry.earlier][entry.sensor])
+    return 0.0 if start == NO_TIME else elapsed(f, start - pause, carry_of(f.shape, entry).at)
 
 
 @kernel
@@ -104,7 +113,8 @@ def bind(shape: Shape, reading: Reading, entry: Entry, track: Track) -> None:
     reading.used, reading.variance_scale = entry.used, track.scale
     reading.gap = 0.0 if track.last == NO_TIME else (entry.time - track.last) / 1e9
     if track.interval > 0.0:
-        reading.gap = min(reading.gap, _LONGEST_AVERAGE * track.interval)
+        least = track.interval if entry.flags & QUEUED else 0.0
+        reading.gap = min(max(reading.gap, least), _LONGEST_AVERAGE * track.interval)
 
 
 @kernel

@@ -26,6 +26,8 @@ OUTLYING = 64
 """Far from the path that the last search found."""
 JUMPED = 128
 """The belief was widened or brought to rest before this reading, so it too follows from no earlier one."""
+QUEUED = 256
+"""It has no stamp, and came in a backlog. See `kalmq.engine.timeline.backlog`."""
 
 # Bits of `Carry.flags`.
 STARTED = 1
@@ -121,6 +123,11 @@ class Device(Structure):
     """The last entry put in out of order. A backlog's next one belongs beside it."""
     frontier: Entry
     """The newest entry with a fixed-lag estimate."""
+    reach: Entry
+    """The newest entry that this estimate knows of."""
+    block: int
+    passes: int = 1
+    """With `block`: see `kalmq.engine.timeline.fixed_lag`."""
     profile: Profile
     key: int
     """A hash of the id."""
@@ -163,6 +170,12 @@ class Clock(Structure):
     first_received: int
     base: int
     """The timeline's newest time when they began."""
+    burst: Small
+    """Readings without stamps that have come in quick succession. The rest describes them."""
+    missed: Small
+    """The most that the silence before them can account for."""
+    burst_began: int
+    usual_burst: float = 1.0
 
 
 class Tally(Structure):

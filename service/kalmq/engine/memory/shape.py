@@ -18,6 +18,8 @@ Records = NDArray[np.void]
 class Shape(Structure):
     values: Part[Entry, float] = sized("width", math.nan)
     normalised: Part[Entry, float] = sized("fields", math.nan)
+    smoothed: Part[Entry, float] = sized("smoothed")
+    """See `kalmq.engine.timeline.fixed_lag`: the number of a pass, a gain and a belief."""
     # The checkpoint.
     carry: Part[Entry, Carry] = sized("")
     tracks: Part[Entry, Track] = sized("sensors")

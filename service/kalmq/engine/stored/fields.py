@@ -30,7 +30,8 @@ habits:habit[learners,fields] doubt:f8[pairs] guesses:f8[noises] slopes:f8[slope
 budget:f8[budget] u:f8[inputs] x:f8[size] P:f8[triangle]
 """
 _GROUPS = {
-    "clock": "offset spare newest streak first_stamp last_stamp first_received base",
+    "clock": """offset spare newest streak first_stamp last_stamp first_received base
+        burst:i4 missed:i4 burst_began usual_burst:f8""",
     "tally": "received count samples:i4 gated:i4 nis:f8 old_samples:i4 old_gated:i4 old_nis:f8",
     "field": "value:f8 repeats:i4 subject:i4 count:i4 others:i4",
     "carry": """time at blank run_sensors:i4 search_cost:i4 flags:i2 window:i2 waited:i2 faults:i2

@@ -68,7 +68,19 @@ def _judge(f: Filter, device: Device, row: Row, offset: int) -> int:
 
 
 @kernel
-def place(f: Filter, device: Device, row: Row) -> int:
+def _has_slept(f: Filter, device: Device, row: Row, key: int) -> bool:
+    """A device that boots for each report sends an uptime, which is too small for the wait since the last."""
+    clock, heard = f.shape.clocks[device][row.sensor], f.shape.tallies[device][row.sensor].received
+    if not (0 <= row.time < _MINUTE and device.last and _is_dated(heard) and _is_dated(_arrival(row))):
+        return False
+    time = row.time + clock.offset
+    repeated = time == clock.newest and key == device.last.key
+    stood = clock.offset != 0 or time <= clock.newest
+    return stood and not repeated and row.received - heard > max(f.lateness, _MINUTE) + row.time
+
+
+@kernel
+def place(f: Filter, device: Device, row: Row, key: int) -> int:
     """Turn `row.time` into a time on the timeline, or return the outcome that refuses it."""
     if row.flags & WILD:
         return _FUTURE
@@ -76,6 +88,9 @@ def place(f: Filter, device: Device, row: Row) -> int:
     clock = f.shape.clocks[device][row.sensor]
     if _is_dated(row.time) and device.last and (clock.offset or not _is_dated(device.last.time)):
         _synchronise(f, device, row)
+    elif _has_slept(f, device, row, key):
+        clock.spare, clock.offset = clock.offset, _expected(device, row) - row.time
+        row.event = Event.CLOCK_RESTARTED.value
     verdict = _judge(f, device, row, clock.offset)
     if verdict != ON_TIME and device.last and _borrow_offset(f, device, row):
         verdict = ON_TIME

@@ -5,8 +5,9 @@ import math
 from kalmq.engine.batch import NO_TIME, RETAINED, UNSTAMPED, Event, Outcome
 from kalmq.engine.memory.checkpoints import carry_of
 from kalmq.engine.memory.groups import Filter, Fleet, Request, Row
-from kalmq.engine.memory.records import ARRIVED_LATE, NO_ENTRY, Device, Entry
+from kalmq.engine.memory.records import ARRIVED_LATE, NO_ENTRY, QUEUED, Device, Entry
 from kalmq.engine.memory.shape import Shape
+from kalmq.engine.timeline.backlog import is_queued
 from kalmq.engine.timeline.clocks import ON_TIME, note_arrival, place
 from kalmq.engine.timeline.statistics import add_entry
 from kalmq.kernels.algebra import has
@@ -119,7 +120,7 @@ def admit(f: Filter, fleet: Fleet, request: Request) -> bool:
         return False
     device = row.device
     device.received = max(device.received, row.time if row.received == NO_TIME else row.received)
-    row.outcome = place(f, device, row)
+    row.outcome = place(f, device, row, entry.key)
     if row.outcome != ON_TIME:
         return False
     entry.time, entry.row = row.time, request.cursor
@@ -130,12 +131,13 @@ def admit(f: Filter, fleet: Fleet, request: Request) -> bool:
     earlier = device.last if row.flags & UNSTAMPED and not late else _find_place(f, device, entry)
     if earlier and not row.flags & UNSTAMPED and _compare(f, earlier, entry) == 0:
         return _refuse(row, Outcome.DUPLICATE.value, row.event)
+    entry.flags = QUEUED if is_queued(f, device, row) else 0
     tally = f.shape.tallies[device][row.sensor]
     tally.received = max(tally.received, row.time if row.received == NO_TIME else row.received)
     device.readings += 1
     device.revised |= bool(device.frontier) and row.time - f.lag <= device.frontier.time
     if late:
-        entry.flags = ARRIVED_LATE
+        entry.flags |= ARRIVED_LATE
     else:
         note_arrival(device, row)
     link(fleet, device, earlier)
@@ -177,4 +179,5 @@ def release_first(fleet: Fleet, device: Device) -> None:
     if entry.later:
         entry.later.earlier = NO_ENTRY
     device.frontier = NO_ENTRY if device.frontier == entry else device.frontier
+    device.reach = NO_ENTRY if device.reach == entry else device.reach
     entry.later, fleet.free = fleet.free, entry

@@ -43,10 +43,12 @@ def catch_up(f: Filter, fleet: Fleet, state: State, step: Step, request: Request
                 late = -1
             timely = -1
         fetch(f.shape, entry.later)
-        count_nis(fleet, entry, -1)
+        count_nis(f.shape, fleet, entry, -1)
         upsets -= entry.flags & UPSET != 0
         filter_entry(f, state, step, entry)
-        count_nis(fleet, entry, 1)
+        count_nis(f.shape, fleet, entry, 1)
+        if f.lag:
+            f.shape.smoothed[entry][0] = 0.0
         if entry.row < 0:
             again += 1
             upsets, upset = (upsets + 1, step.event) if entry.flags & UPSET else (upsets, upset)

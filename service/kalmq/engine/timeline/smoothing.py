@@ -6,7 +6,7 @@ from kalmq.engine.memory.records import FORGOT, FROM_PRIOR, JUMPED, UNSURE, UPSE
 from kalmq.engine.timeline.output import has_started, write, yields_estimate
 from kalmq.engine.timeline.shown import finished
 from kalmq.estimators.smoother import Backward, assign, smooth_back
-from kalmq.kernels.algebra import has, is_sound, isolate
+from kalmq.kernels.algebra import fill, has, identity, is_sound, isolate
 from kalmq.kernels.native import kernel
 
 _VAGUE = 1e7
@@ -28,19 +28,22 @@ def _load_filtered(state: State, back: Backward, entry: Entry) -> None:
 
 
 @kernel
-def _step_back(f: Filter, state: State, back: Backward, entry: Entry) -> None:
-    """Turn the smoothed belief at an entry into that at the one before."""
-    belief, gap = state.belief, elapsed_before(f, entry)
+def step_back(f: Filter, state: State, back: Backward, entry: Entry) -> None:
+    """Turn the smoothed belief at an entry into that at the one before. `Motion.cross` gets the gain."""
+    belief, gap, gain = state.belief, elapsed_before(f, entry), f.estimator.motion.cross
     forgetting = f.model.forgetting if entry.flags & FORGOT else 1.0
     load_inputs(state, entry.earlier)
-    if entry.flags & (UPSET | FROM_PRIOR | JUMPED):
-        load_estimate(state, entry.earlier)
-    elif gap > 0.0 or forgetting < 1.0:
+    if not entry.flags & (UPSET | FROM_PRIOR | JUMPED):
+        if gap <= 0.0 and forgetting == 1.0:
+            identity(gain, belief.n)
+            return
         assign(belief, back.later)
         _load_filtered(state, back, entry.earlier)
         smooth_back(f.estimator, belief, back, gap, forgetting)
-        if not is_sound(belief.x, belief.P, belief.n):
-            load_estimate(state, entry.earlier)
+        if is_sound(belief.x, belief.P, belief.n):
+            return
+    load_estimate(state, entry.earlier)
+    fill(gain, 0.0, belief.n * belief.n)
 
 
 @kernel
@@ -59,46 +62,6 @@ def smooth_all(f: Filter, state: State, back: Backward, request: Request) -> boo
             write(f, finished(f, state, state.belief), request, start + count - 1, entry).seq = count
             count -= 1
         if count:
-            _step_back(f, state, back, entry)
+            step_back(f, state, back, entry)
             entry = entry.earlier
-    return True
-
-
-@kernel
-def _smooth_one(f: Filter, state: State, back: Backward, request: Request, target: Entry) -> bool:
-    if request.produced == request.capacity:
-        return False
-    entry, device = target, state.device
-    while entry.later and entry.later.time - f.lag <= target.time:
-        entry = entry.later
-    load(state, entry)
-    if has_started(state):
-        while entry != target:
-            _step_back(f, state, back, entry)
-            entry = entry.earlier
-        device.smoothed_seq += 1
-        write(
-            f, finished(f, state, state.belief), request, request.produced, target
-        ).seq = device.smoothed_seq
-        request.produced += 1
-    device.frontier, device.revised = target, False
-    return True
-
-
-@kernel
-def smooth_due(f: Filter, state: State, back: Backward, request: Request) -> bool:
-    """For each reading that is now `lag` old, the estimate given those up to `lag` after it.
-
-    If a late reading changes the newest one published, and no other is due, that one is corrected.
-    False if there was no room for all.
-    """
-    device = state.device
-    entry = device.frontier.later if device.frontier else device.first
-    while entry and entry.time <= device.last.time - f.lag:
-        if yields_estimate(entry) and not _smooth_one(f, state, back, request, entry):
-            return False
-        entry = entry.later
-    if device.revised and device.frontier:
-        return _smooth_one(f, state, back, request, device.frontier)
-    device.revised = False
     return True

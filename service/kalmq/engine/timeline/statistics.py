@@ -9,11 +9,11 @@ import numpy as np
 from kalmq.diagnostics.evidence import CLIP, LAGS, NIS_BUCKETS
 from kalmq.engine.batch import Outcome
 from kalmq.engine.memory.groups import Filter, Fleet
-from kalmq.engine.memory.records import Device, Entry, FieldTally
+from kalmq.engine.memory.records import QUEUED, Device, Entry, FieldTally
 from kalmq.engine.memory.shape import Shape
 from kalmq.estimators.groups import Field
 from kalmq.kernels.algebra import copy, fill, has
-from kalmq.kernels.native import Floats, bits_of, kernel, row
+from kalmq.kernels.native import Floats, bits_of, kernel, row, small_kernel
 from kalmq.kernels.randomness import mix
 
 SUMS = 3 + LAGS
@@ -24,10 +24,17 @@ _LARGEST_IN_SUM = 1e6
 """So that one absurd reading does not take the precision of the histogram's sum for good."""
 
 
+@small_kernel
+def _counts(shape: Shape, entry: Entry) -> bool:
+    """An innovation over an interval that was guessed says little about the sensor."""
+    guessed = entry.flags & QUEUED != 0 and shape.tracks[entry][entry.sensor].interval > 0.0
+    return entry.freedom != 0 and not guessed
+
+
 @kernel
-def count_nis(fleet: Fleet, entry: Entry, times: int) -> None:
+def count_nis(shape: Shape, fleet: Fleet, entry: Entry, times: int) -> None:
     """Add an entry to the filter's histogram, or with -1 take it out before it is filtered again."""
-    if entry.freedom:
+    if _counts(shape, entry):
         value, bucket = entry.nis / entry.freedom, 0
         for index in range(_BUCKETS - 1):
             bucket += value > _BOUNDS[index]
@@ -84,7 +91,7 @@ def add_entry(f: Filter, device: Device, entry: Entry) -> None:
     if not entry.used & ((1 << sensor.measuring) - 1):
         return
     tally.count += 1
-    if entry.freedom:
+    if _counts(shape, entry):
         if tally.samples >= f.window:
             _next_block(shape, device, entry.sensor)
         tally.samples += 1
@@ -95,7 +102,7 @@ def add_entry(f: Filter, device: Device, entry: Entry) -> None:
             slot = entry.sensor * shape.fields + index
             field = shape.field_tallies[device][slot]
             _count_repeat(shape, field, entry, sensor.fields[index])
-            if entry.freedom:
+            if _counts(shape, entry):
                 recent, sums = row(shape.recent[device], slot, LAGS), row(shape.sums[device], 2 * slot, SUMS)
                 _add_innovation(field, recent, sums, shape.normalised[entry][index])
 
