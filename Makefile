@@ -1,11 +1,13 @@
 # Each target sets up what it needs in $(VENV). Only Python 3.11 or newer and make are required.
 PYTHON ?= python3
+PYTHON_FOR_HOME_ASSISTANT ?= python3.14
 VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
 # Python compiles the few modules that are imported; pip would spend longer on all the others.
-INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --no-compile --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --no-compile --constraint $(CONSTRAINTS)
 
-.PHONY: help demo kernels test test-checked test-cluster lint format dashboards constraints
+.PHONY: help demo kernels test test-checked test-cluster test-lowest test-home-assistant lint format dashboards constraints
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1: /p' Makefile
@@ -22,6 +24,16 @@ test-checked: $(VENV)/.dev ## Test the engine and the estimators with every arra
 
 test-cluster: kernels ## Test the cluster and the stores in network namespaces (needs root)
 	$(BIN)/python -m tests.support.hosts $(BIN)/pytest -m '' tests/cluster tests/store $(ARGS)
+
+test-lowest: $(VENV)/.dev ## Run the tests with the oldest dependencies that pyproject.toml allows
+	$(BIN)/uv pip compile pyproject.toml --extra cluster --extra postgres --extra plot --python $(BIN)/python \
+		--resolution lowest-direct --no-header --no-annotate --quiet > $(VENV)/lowest.txt
+	$(MAKE) test VENV=$(VENV)/lowest CONSTRAINTS=$(VENV)/lowest.txt
+
+test-home-assistant: kernels ## Test against Home Assistant's core (PYTHON_FOR_HOME_ASSISTANT=python3.14)
+	$(PYTHON_FOR_HOME_ASSISTANT) -m venv $(VENV)/home-assistant
+	$(VENV)/home-assistant/bin/pip install --quiet --requirement tests/home_assistant/requirements.txt
+	HOME_ASSISTANT_PYTHON=$(VENV)/home-assistant/bin/python $(BIN)/pytest -m home_assistant tests/home_assistant $(ARGS)
 
 # Compiles once, ahead of the tests, whose time limits would otherwise have to allow for it.
 kernels: $(VENV)/.dev
@@ -49,10 +61,10 @@ $(BIN)/pip:
 		{ echo "kalmq needs Python 3.11 or newer. Name one: make PYTHON=python3.12" >&2; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
+$(VENV)/.runtime: pyproject.toml $(CONSTRAINTS) | $(BIN)/pip
 	$(INSTALL) --editable .
 	@touch $@
 
-$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
+$(VENV)/.dev: pyproject.toml $(CONSTRAINTS) | $(BIN)/pip
 	$(INSTALL) --editable '.[dev]'
 	@touch $@ $(VENV)/.runtime

@@ -57,6 +57,8 @@ def test_valid_file_is_summed_up_and_nothing_is_created(check, tmp_path):
         ("std: 0.1", "std: 0.1, unit: kg, to: m", 11, "kg"),
         ("tanks/{device}", "fused/tanks/{device}", 9, "fused/"),
         ("client_id: kalmq", "username: me, password_file: absent", 1, "cannot be read"),
+        ("client_id: kalmq", "username: me, password: !secret mqtt", 1, "${NAME}"),
+        ("{noise: 0.01}", "!include level.yaml", 6, "no YAML tags"),
         ("mqtt: {client_id: kalmq}", "store: mysql://db", 1, "sqlite"),
     ],
 )
@@ -72,3 +74,20 @@ def test_state_that_no_sensor_sees_is_a_warning(check):
     assert status == 0
     assert "tanks.yaml:7: warning: " in errors
     assert "sludge" in errors
+
+
+@pytest.mark.parametrize(
+    ("topic", "words"),
+    [
+        ("tanks/+", "one device"),
+        ("tanks/{tank}/depth", "one device"),
+        ("tanks/*/depth", 'Did you mean "tanks/+/depth"'),
+        ("tanks/+\n        device: {id: big}", None),
+        ("tanks/#\n        device: serial", None),
+        ("tanks/big", None),
+    ],
+)
+def test_a_topic_that_is_probably_not_meant_is_a_warning(check, topic, words):
+    status, _, errors = check(CONFIG.replace("tanks/{device}", topic))
+    assert status == 0
+    assert ("tanks.yaml:9: warning: " in errors and words in errors) if words else "warning" not in errors

@@ -65,3 +65,9 @@ def test_what_cannot_be_recorded_is_explained(tmp_path, arguments, code, words):
         assert words in process.stderr.read()
         assert process.wait(30) == code
     assert kept.read_text() == "precious\n"
+
+
+def test_a_host_needs_no_scheme_and_a_star_gets_a_hint(broker):
+    with record(f"{broker.host}:{broker.port}", "rooms/*/wall", "--duration", "1s") as process:
+        assert 'Did you mean "rooms/+/wall"' in process.stderr.read()
+        assert process.wait(30) == 0

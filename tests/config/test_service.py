@@ -2,7 +2,7 @@ import pytest
 
 from kalmq.config.errors import ConfigError
 from kalmq.config.loader import parse_config
-from kalmq.config.service import HttpConfig, MqttConfig, parse_broker_url
+from kalmq.config.service import HttpConfig, MqttConfig, names_a_broker, parse_broker_url
 
 FILTERS = """
 filters:
@@ -64,3 +64,10 @@ def test_only_an_explicit_address_leaves_loopback(listen, address):
 
 def test_a_client_id_stays_one_level_of_the_status_topic():
     assert MqttConfig(client_id="a/+#").availability_topic == "kalmq/a___/status"
+
+
+@pytest.mark.parametrize(
+    "argument", ["127.0.0.1", "localhost", "pi.local", "broker:1883", "kalmq.yaml", "kalmq"]
+)
+def test_a_host_is_told_from_a_file(argument):
+    assert names_a_broker(argument) != argument.startswith("kalmq")

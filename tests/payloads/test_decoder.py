@@ -228,3 +228,21 @@ def test_a_plain_configuration_loads_no_heavy_library():
 def test_a_bad_sensor_is_refused(sensor, text):
     with pytest.raises(ConfigError, match=text):
         decoder(settings(**sensor))
+
+
+def test_an_unexpected_exception_rejects_its_message_alone(monkeypatch):
+    def fragile(payload, nesting):
+        if payload == msgspec.msgpack.encode({"v": 3}):
+            raise SystemError
+        return msgspec.msgpack.decode(payload)
+
+    monkeypatch.setitem(sys.modules["kalmq.payloads.decode.decoder"]._PARSERS, "msgpack", fragile)
+    messages = batch(*(msgspec.msgpack.encode({"v": value}) for value in range(7)), ("elsewhere", "1"))
+    decoded = decoder(settings(format="msgpack")).decode(messages)
+    assert decoded.origins["f"].tolist() == [row.values[0] for row in rows(decoded)] == [0, 1, 2, 4, 5, 6]
+    assert (reasons(decoded), decoded.rejections[0].message, decoded.unmatched) == (
+        ["invalid:malformed"],
+        3,
+        [7],
+    )
+    assert "SystemError" in decoded.rejections[0].detail

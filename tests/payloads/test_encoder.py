@@ -164,3 +164,19 @@ def test_no_estimates_give_no_messages():
     one = estimate()
     empty = replace(one, **{name: getattr(one, name)[:0] for name in one.__dataclass_fields__})
     assert Encoder(spec(covariance=True)).estimates(empty) == []
+
+
+@pytest.mark.parametrize(
+    ("entity", "unit", "state_class"),
+    [
+        ({"unit": "degF"}, "°F", "measurement"),
+        ({"unit": "ug/m3", "device_class": "pm25"}, "μg/m³", "measurement"),
+        ({"unit": "%RH"}, "%", "measurement"),
+        ({"unit": "g"}, "g", "measurement"),
+        ({"unit": "bottles", "state_class": "total_increasing"}, "bottles", "total_increasing"),
+        ({"unit": "kWh", "device_class": "energy"}, "kWh", "total"),
+    ],
+)
+def test_discovery_has_home_assistants_spelling_and_a_state_class_that_fits(entity, unit, state_class):
+    config = json.loads(Encoder(spec(home_assistant={"entities": {"y": entity}})).estimates(estimate())[0][1])
+    assert (config["unit_of_measurement"], config["state_class"]) == (unit, state_class)

@@ -66,3 +66,31 @@ def test_cbor_has_numbers_for_labels_and_decimal_fractions():
 )
 def test_a_bad_pack_is_invalid(pack, reason):
     assert read(KILN, pack) == [f"invalid:{reason}"]
+
+
+MAC = "urn:dev:mac:00aa"
+MIXED = [{"bn": MAC, "bt": T, "u": "lon", "v": 11}, {"u": "%RH", "v": 41}, {"u": "lat", "v": 48}]
+MIXED += [{"u": "%EL", "t": 1, "v": 97}, {"u": "%RH", "t": 2, "v": 42}]
+
+
+@pytest.mark.parametrize(("to", "found"), [("%RH", [41, 42]), ("lat", [48]), ("%EL", [97])])
+def test_records_without_names_are_told_apart_by_their_units(to, found):
+    rows = read(settings(fields={"00aa": {"to": to}}, format="senml", device="bn"), MIXED)
+    assert [(row.device, *row.values) for row in rows if isinstance(row, Row)] == [(MAC, v) for v in found]
+    assert {row for row in rows if not isinstance(row, Row)} == {"ignored:no_value"}
+
+
+def test_without_a_unit_to_choose_by_they_are_refused():
+    assert set(read(settings("00aa", format="senml", device="bn"), MIXED)) == {"invalid:bad_unit"}
+
+
+@pytest.mark.parametrize("record", [{"n": MAC}, {"bn": "site/00aa"}])
+def test_a_lone_name_that_ends_in_an_id_is_the_device(record):
+    [row] = read(settings("00aa", format="senml", device="bn"), [record | {"v": 1}])
+    assert row.device in record.values()
+
+
+@pytest.mark.parametrize(("unit", "to"), [("rad", "%"), ("deg", "ppm"), ("lon", "lat"), ("bit", "ratio")])
+def test_units_without_a_dimension_still_belong_to_different_quantities(unit, to):
+    data = settings(fields={"h": {"to": to}}, format="senml")
+    assert read(data, [{"n": "h", "u": unit, "v": 1}]) == ["invalid:bad_unit"]

@@ -129,3 +129,20 @@ def test_commands_and_host_states_are_not_readings():
     ]
     decoded = decoder(pump(topic="spBv1.0/#")).decode(batch(*messages))
     assert (rows(decoded), reasons(decoded)) == ([], ["ignored:no_value"] * 2 + ["invalid:malformed"])
+
+
+def test_a_metric_whose_stamp_stands_still_takes_the_payloads_also_after_a_restart(caplog):
+    def data(seconds, value, **more):
+        return DATA, payload({"alias": 7, "time": MS, "double": value, **more}, time=MS + 1000 * seconds)
+
+    first, second = decoder(pump()), decoder(pump())
+    found = rows(first.decode(batch(birth(time=MS, double=1.0), data(10, 2.0), data(20, 2.0))))
+    second.restore_state(json.loads(json.dumps(first.export_state())))
+    found += rows(second.decode(batch(data(30, 2.0), data(40, 5.0, historical=1))))
+    assert [row.time // S - T for row in found] == [10, 20, 30, 0]
+    assert caplog.text.count("stand still") == 1
+
+
+def test_a_metric_that_is_sent_again_keeps_its_stamp():
+    again = [(DATA, payload({"alias": 7, "time": MS, "double": 1.0}, time=MS + late)) for late in (0, 9000)]
+    assert [row.time for row in read(pump(), birth(), *again)] == [T * S] * 2

@@ -25,6 +25,7 @@ SYSTEMS = {
             ("zigbee2mqtt/shed/north", {"temperature": 7.4, "humidity": 81, "last_seen": f"{ISO}.250Z"}),
             ("zigbee2mqtt/shed/north", {"temperature": 7.4, "humidity": 82, "last_seen": T * 1000 + 900}),
             ("zigbee2mqtt/hall", {"temperature": 20}),
+            ("zigbee2mqtt/hall/battery", "87"),
             ("zigbee2mqtt/hall/set", {"temperature": 30}),
             ("zigbee2mqtt/shed/north/availability", {"state": "online"}),
             ("zigbee2mqtt/bridge/devices", [{"temperature": 1}]),
@@ -54,8 +55,9 @@ SYSTEMS = {
             ("ht/events/rpc", {"method": "NotifyEvent", "params": {"ts": T, "events": []}}),
             ("ht/events/rpc", {"method": "NotifyStatus", "params": {"ts": T, "humidity:0": {"rh": 60}}}),
             ("ht/events/rpc", {"method": "NotifyStatus", "params": {"ts": T, "temperature:0": {"tC": 11.5}}}),
+            ("a/b/events/rpc", {"method": "NotifyStatus", "params": {"ts": 1.4, "temperature:0": {"tC": 9}}}),
         ],
-        {"ht": (T, 11.5)},
+        {"ht": (T, 11.5), "a/b": (ARRIVAL, 9)},
     ),
     "owntracks": (
         [

@@ -122,3 +122,11 @@ def test_a_subscription_of_a_kind_that_the_broker_lacks_is_not_sent(mosquitto, g
         pump(link, lambda: link.connected and "plain" in link._connection.granted)
         assert link.problems() == [f'Subscription "{subscription}": it has {lack}.']
         assert proxy.subscriptions == 1
+
+
+def test_an_optional_subscription_that_is_refused_stops_nothing(mosquitto):
+    with Proxy(mosquitto(), grants=b"\x28\0") as proxy, open_link(proxy.url, ["in"]) as link:
+        link.reconfigure(link.config, link.inbox.limits, ["in"], ["birth/+"])
+        pump(link, lambda: link.listening_since_ns)
+        assert link.traffic.faults["subscription_refused"]
+        assert not link.problems()

@@ -17,6 +17,7 @@ def check(config: Annotated[Path, typer.Argument(help="The configuration file.")
     from kalmq.tools.analyze.observability import observability_warnings
 
     setup = Setup(settings := load_config(config))
+    setup.warn()
     for spec in setup.specs.values():
         Engine(spec, settings.limits)
         for location, text in observability_warnings(spec):

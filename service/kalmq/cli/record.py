@@ -54,7 +54,8 @@ def record(
 
 def _recorder(source: str, topics: list[str]) -> "Recorder":
     from kalmq.config.loader import load_config
-    from kalmq.config.service import LimitsConfig, mqtt_from_url
+    from kalmq.config.service import LimitsConfig, mqtt_from_url, names_a_broker
+    from kalmq.payloads.topics import star_hint
     from kalmq.transport.dial import check_files
     from kalmq.transport.recorder import Recorder, is_topic_filter
 
@@ -63,11 +64,15 @@ def _recorder(source: str, topics: list[str]) -> "Recorder":
             raise ConfigError(
                 f'"{topic}" is not a topic filter: + stands for a whole level, and # for the last.'
             )
-    if "://" in source:
+        if hint := star_hint(topic):
+            print(f"Warning: {hint}", file=sys.stderr)
+    if names_a_broker(source):
         try:
             return Recorder(mqtt_from_url(source), LimitsConfig(), topics or ["#"])
         except ValueError as error:
             raise ConfigError(f"The broker's URL cannot be used: {error}.") from None
+    if not Path(source).exists():
+        raise ConfigError(f"{source}: there is no such file. For a broker, write mqtt://{source}.")
     config = load_config(source)
     try:
         check_files(config.mqtt)

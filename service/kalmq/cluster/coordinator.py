@@ -52,7 +52,9 @@ class Coordinator(Service):
         self._store_bytes, self._store_problem = 0, ""
         self._next_store_check = 0.0
         self._seated: list[str] | None = None
-        super().__init__(config, Setup(config).token)
+        setup = Setup(config)
+        setup.warn()
+        super().__init__(config, setup.token)
         # It publishes the cluster's status, and learns whether the broker can share a subscription.
         self._link = Link(coordinator_mqtt(self._config.mqtt), config.limits, [])
         self._resources.callback(self._link.close)

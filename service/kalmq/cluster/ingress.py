@@ -157,7 +157,6 @@ class Ingress(Worker):
 
     def _note_subscriptions(self) -> None:
         """The session outlives the actor, so its successor must know which subscriptions to end."""
-        held = sorted({*self.link.subscriptions, *self.link.obsolete})
-        if held != self._noted:
+        if (held := self.link.held) != self._noted:
             self._store.write_notes({self._note: held})
             self._noted = held

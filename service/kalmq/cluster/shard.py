@@ -10,7 +10,7 @@ from kalmq.cluster.dispatch import Part, Refusals, unpack
 from kalmq.cluster.plan import partitions_of, shard_mqtt
 from kalmq.cluster.worker import State, Worker
 from kalmq.config.schema import Config
-from kalmq.daemon.loop import BATCH_MESSAGES, DRAIN_S, SAVE_S, STORE_RETRY_S
+from kalmq.daemon.loop import BATCH_BYTES, BATCH_MESSAGES, DRAIN_S, SAVE_S, STORE_RETRY_S
 from kalmq.daemon.setup import Setup
 from kalmq.engine.batch import Readings, Result
 from kalmq.payloads.encode.rejected import refusals
@@ -54,7 +54,12 @@ class ShardWorker(Worker):
             raise
         for name, engine in self.shard.engines.items():
             log.info("%s: %d devices restored from %s.", name, len(engine), store.name)
-        self.link = Link(shard_mqtt(self.config.mqtt, self._index), self.config.limits, [])
+        self.link = Link(
+            shard_mqtt(self.config.mqtt, self._index),
+            self.config.limits,
+            [],
+            optional=self.shard.birth_topics,
+        )
 
     def turn(self) -> None:
         link, shard = self.link, self.shard
@@ -66,9 +71,13 @@ class ShardWorker(Worker):
                     self._commit()
                 link.turn(0.0 if self._retry_at is None else STORE_RETRY_S)
             else:
-                link.turn(0.0 if self._calls and link.outbox.has_room else shard.due - time.monotonic())
+                link.turn(0.0 if self._may_fuse() else shard.due - time.monotonic())
                 has_room = link.outbox.has_room
-                if self._calls and has_room:
+                if link.inbox:
+                    batch = link.inbox.take(BATCH_MESSAGES, BATCH_BYTES)
+                    shard.overhear(batch.messages)
+                    link.complete(batch, [])
+                if self._may_fuse():
                     self._fuse()
                 if time.monotonic() >= shard.due:
                     self._work(has_room)
@@ -81,6 +90,9 @@ class ShardWorker(Worker):
 
     def report(self) -> Report:
         return self.shard.report()
+
+    def _may_fuse(self) -> bool:
+        return bool(self._calls) and self.link.outbox.has_room and not self.shard.congested
 
     def _fuse(self) -> None:
         calls, count = [], 0

@@ -23,6 +23,9 @@ _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
 # Text copied from a web page has no-break spaces in its indentation and around its colons.
 _NO_BREAK = re.compile("^[- \u00a0]+|[ \u00a0]*:[ \u00a0]*|\u00a0+(?=#|\r?$)", re.MULTILINE)
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
+_TAGS = frozenset(
+    {"!", "str", "int", "float", "bool", "null", "map", "seq", "merge", "timestamp", "value", "yaml"}
+)
 _MAX_VALUES = 1_000_000
 
 log = logging.getLogger("kalmq.config")
@@ -101,6 +104,7 @@ class _Reader:
         if self.values > _MAX_VALUES:
             raise self._error(node, "aliases make the file too large. Use fewer of them.")
         self.lines.setdefault(location, node.start_mark.line + 1)
+        self._check_tag(node)
         if isinstance(node, MappingNode):
             return self._mapping(node, location)
         if isinstance(node, SequenceNode):
@@ -128,10 +132,20 @@ class _Reader:
             elif key.value in own:
                 raise self._error(key, f'"{key.value}" is given twice. Remove or rename one.')
             else:
+                self._check_tag(key)
                 self._check_quotes(key)
                 self.lines[(*location, key.value)] = key.start_mark.line + 1
                 own[key.value] = self.read(value, (*location, key.value))
         return merged | own
+
+    def _check_tag(self, node: Node) -> None:
+        """The tag is not quoted, as it may be a password that starts with a !."""
+        if str(node.tag).removeprefix("tag:yaml.org,2002:") not in _TAGS:
+            raise self._error(
+                node,
+                "kalmq knows no YAML tags such as !secret or !include. For a secret, write ${NAME} to take "
+                "it from the environment, or use password_file. Put quotes around text that starts with !.",
+            )
 
     def _check_quotes(self, node: Node) -> None:
         if not getattr(node, "style", None) and node.value.startswith(tuple("“”„‘’")):

@@ -78,6 +78,8 @@ class TimeOptions(Section):
     format: str | None = None
     optional: bool = False
     """Use the arrival time for a message without a stamp."""
+    dates_only: bool = False
+    """The same for a stamp that is no date, such as an uptime."""
 
     _short_form = short_form("field")
 
@@ -153,6 +155,8 @@ class MessageOptions(Section):
     format: Literal["json", "cbor", "msgpack", "senml", "influx", "sparkplug"] = "json"
     each: str | None = None
     """The path of an array whose items are readings."""
+    bare: bool = True
+    """Whether a payload that is just a value can be a reading."""
     device: DeviceOptions = Field(default_factory=DeviceOptions)
     time: TimeOptions | None = None
     latency: Shift = 0.0

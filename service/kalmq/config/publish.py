@@ -20,6 +20,7 @@ class EntityConfig(Section):
     name: str | None = None
     unit: str | None = None
     device_class: str | None = None
+    state_class: Literal["measurement", "measurement_angle", "total", "total_increasing"] | None = None
     precision: int | None = Field(default=None, ge=0)
 
 

@@ -2,6 +2,7 @@
 
 import ipaddress
 import os
+import re
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 from urllib.parse import unquote, urlsplit
@@ -167,6 +168,12 @@ class MqttConfig(Section):
     def read_password(self) -> str | None:
         """Raises `SettingError`."""
         return _secret(self.password or self.address.password, self.password_file, ("mqtt", "password_file"))
+
+
+def names_a_broker(argument: str) -> bool:
+    """For a command that takes a file or a broker: a URL, or a host that cannot be meant as a file."""
+    host = re.fullmatch(r"localhost|[\d.]+\.\d+|[\w.-]+\.(local|lan)|([\w.-]+|\[[\da-f:]+\]):\d+", argument)
+    return "://" in argument or (host is not None and not Path(argument).exists())
 
 
 def mqtt_from_url(url: str) -> MqttConfig:

@@ -47,6 +47,7 @@ class Daemon(Service):
         """Until `stop`. Raises `StoreError` if the store is damaged or taken over."""
         with self._resources:
             self._greet()
+            self._setup.warn()
             loop = Loop(self._setup, self._store)
             try:
                 for name, engine in loop.shard.engines.items():
@@ -143,6 +144,7 @@ class Daemon(Service):
             self._set_problems(loop.problems())
             return False
         self._setup = setup
+        setup.warn()
         self._web.token = setup.token
         if self._on_reloaded:
             self._on_reloaded(setup.config)

@@ -39,7 +39,13 @@ class Loop:
         self.intake.restore(store)
         self._store = store
         self._subscriptions_noted: list[str] = store.note(f"subscriptions/{config.mqtt.client_id}", [])
-        self.link = Link(config.mqtt, config.limits, self.intake.subscriptions, self._subscriptions_noted)
+        self.link = Link(
+            config.mqtt,
+            config.limits,
+            self.intake.subscriptions,
+            self._subscriptions_noted,
+            self.shard.birth_topics,
+        )
         self._session_noted: str | None = store.note(_SESSION_NOTE)
         self.link.had_session = self._session_noted == (config.mqtt.session_name or "")
         self._bypass = Bypass(self.link)
@@ -86,7 +92,9 @@ class Loop:
         setup.intake.succeed(self.intake)
         self.intake = setup.intake
         self._bypass.close()
-        self.link.reconfigure(setup.config.mqtt, setup.config.limits, self.intake.subscriptions)
+        self.link.reconfigure(
+            setup.config.mqtt, setup.config.limits, self.intake.subscriptions, self.shard.birth_topics
+        )
         self._note_subscriptions()
         self._retry_at = 0.0
         return True
@@ -130,7 +138,7 @@ class Loop:
 
     def _may_fuse(self) -> bool:
         inbox, outbox = self.link.inbox, self._bypass.outbox
-        if not inbox.topics or outbox.full:
+        if not inbox.topics or outbox.full or self.shard.congested:
             return False
         # The PUBACKs that would make room may lie behind the messages that fill the inbox.
         return outbox.has_room or (inbox.full and outbox is self.link.outbox)
@@ -138,6 +146,7 @@ class Loop:
     def _fuse(self, batch: Batch) -> None:
         messages = batch.messages
         decoded = self.intake.decode(messages)
+        self.shard.overhear(messages)
         results = self.shard.process(decoded.readings)
         replies = self.intake.replies(messages, decoded, results)
         self._held = batch, replies
@@ -178,8 +187,7 @@ class Loop:
 
     def _note_subscriptions(self) -> None:
         """The session outlives the process, so the next one must know which subscriptions to end."""
-        held = sorted({*self.link.subscriptions, *self.link.obsolete})
-        if held != self._subscriptions_noted:
+        if (held := self.link.held) != self._subscriptions_noted:
             self._subscriptions_noted = held
             self.shard.ledger.change.notes[f"subscriptions/{self.link.config.client_id}"] = held
         if self.link.had_session and (name := self.link.config.session_name) != self._session_noted:

@@ -1,5 +1,6 @@
 """A configuration made ready to run: checked in full, and on request compiled."""
 
+import logging
 from collections.abc import Mapping
 
 from kalmq.config.errors import SettingError
@@ -9,6 +10,8 @@ from kalmq.shard.intake import Intake
 from kalmq.shard.lane import Lane
 from kalmq.store.opening import check_store_url
 from kalmq.transport.dial import check_files
+
+log = logging.getLogger(__name__)
 
 
 class Setup:
@@ -24,6 +27,10 @@ class Setup:
             self.token = config.http.read_token()
         except SettingError as error:
             raise config.source.error(error.location, error.message) from None
+
+    def warn(self) -> None:
+        for line in self.intake.decoder.warnings:
+            log.warning("%s", line)
 
     def lanes(self, running: Mapping[str, Lane]) -> dict[str, Lane]:
         """A lane for each filter: the running one if nothing about it has changed, else an empty one."""

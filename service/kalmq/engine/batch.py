@@ -6,7 +6,7 @@ Times are integer nanoseconds: since the epoch, or on the device's own clock whe
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -125,6 +125,11 @@ class Estimates:
 
     def __len__(self) -> int:
         return len(self.devices)
+
+    def take(self, rows: NDArray[np.intp]) -> Self:
+        _, *columns = (getattr(self, name) for name in self.__dataclass_fields__)
+        taken: list[Any] = [column if column is None else column[rows] for column in columns]
+        return type(self)([self.devices[row] for row in rows.tolist()], *taken)
 
 
 @dataclass(frozen=True, slots=True)

@@ -70,6 +70,11 @@ class Engine:
     def devices(self) -> list[str]:
         return list(self._core.addresses)
 
+    @property
+    def effort(self) -> int:
+        """Roughly the arithmetic that one reading takes, in operations."""
+        return int(self._core.shape.entry_size + self.spec.equations.size**3)
+
     def process(self, readings: Readings) -> Result:
         core, f, count = self._core, self._core.filter, len(readings)
         values = np.ascontiguousarray(readings.values, float)

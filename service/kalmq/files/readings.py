@@ -45,7 +45,7 @@ class ReadingFile:
         self._decoder = Decoder(config, specs)
         self._lateness = {name: round(spec.config.lateness * 1e9) for name, spec in specs.items()}
         self._file = MessageFile(path, self._options, self._decoder.readers, config.limits, progress=progress)
-        self.problems = self._file.problems
+        self.problems, self.warnings = self._file.problems, self._decoder.warnings
         self.messages = self.unmatched = self.readings = 0
         self._seen: dict[str, bytes] = {}
         self._causes: Counter[str] = Counter()

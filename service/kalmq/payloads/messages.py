@@ -23,6 +23,9 @@ class Messages:
     def __len__(self) -> int:
         return len(self.topics)
 
+    def take(self, rows: slice) -> "Messages":
+        return Messages(self.topics[rows], self.payloads[rows], self.received[rows], self.retained[rows])
+
     def add(self, topic: str, payload: bytes, received: int = NO_TIME, retained: bool = False) -> None:
         self.topics.append(topic)
         self.payloads.append(payload)

@@ -120,6 +120,15 @@ def disjoint_subscriptions(filters: Iterable[str]) -> list[str]:
     return sorted("/".join(levels) for levels in kept)
 
 
+def star_hint(topic: str) -> str | None:
+    if "*" not in topic:
+        return None
+    meant = "/".join("#" if level == "**" else "+" if "*" in level else level for level in topic.split("/"))
+    return (
+        f'in MQTT * is no wildcard, so "{topic}" only matches a topic with a * in it. Did you mean "{meant}"?'
+    )
+
+
 def escape_level(text: str) -> str:
     """Text that stays inside one level of a topic. `urllib.parse.unquote` gives it back."""
     return _UNSAFE.sub(lambda found: quote(found[0], safe="", errors="surrogatepass"), text)

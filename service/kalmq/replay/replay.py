@@ -52,6 +52,8 @@ def replay_file(
     specs = resolve(config)
     # A bar would get in the way of estimates on the same terminal.
     file = ReadingFile(path, config, specs, file_options, progress=not output.isatty())
+    for line in file.warnings:
+        log.warning("%s", line)
     runs: dict[str, _FilterRun] = {}
     tally = Tally()
     with _rare_collections():
@@ -145,7 +147,7 @@ class _FilterRun:
         if self._options.smooth:
             estimates = self.engine.finish()
             for start in range(0, len(estimates), _CHUNK):
-                chunk = _slice(estimates, slice(start, start + _CHUNK))
+                chunk = estimates.take(np.arange(start, min(start + _CHUNK, len(estimates))))
                 self._write(chunk, self._encoder.records(chunk))
         elif self._next_tick is not None:
             self._tick_before(self._next_tick + 1)
@@ -170,6 +172,7 @@ class _FilterRun:
         devices = self.engine.devices
         for number in range(first, min(tick, first + _MAX_IDLE_TICKS)):
             now, ahead = self.engine.forecast(devices, number * self._every, self._publish.horizon)
+            now, ahead = self._encoder.unexpired(now, ahead)
             self._write(now, self._encoder.timed_records(now, ahead))
 
     def _write(self, estimates: Estimates, records: list[Any]) -> None:
@@ -177,8 +180,3 @@ class _FilterRun:
             self._output.writelines(line + b"\n" for line in self._encoder.lines(estimates, records))
         else:
             self._output.write(_encode_lines(records))
-
-
-def _slice(estimates: Estimates, rows: slice) -> Estimates:
-    columns = (getattr(estimates, name) for name in Estimates.__dataclass_fields__)
-    return Estimates(*(column if column is None else column[rows] for column in columns))  # type: ignore[arg-type]

@@ -15,6 +15,7 @@ from kalmq.payloads.decode.decoder import Decoded, Decoder
 from kalmq.payloads.encode.encoder import Encoder
 from kalmq.payloads.encode.rejected import refusals
 from kalmq.payloads.messages import Messages, Publication, Rejection
+from kalmq.shard.home_assistant import birth_topics
 from kalmq.shard.report import Report, Series
 from kalmq.store.store import Store
 from kalmq.throttle import Throttle, quote
@@ -36,6 +37,7 @@ class Intake:
         self.subscriptions: list[str] = list(self.decoder.subscriptions)
         self.counts: Counter[Series] = Counter({("mqtt_unmatched_total",): 0})
         self._specs = specs
+        self._birth_topics = birth_topics(config)
         self._encoders = {name: Encoder(spec) for name, spec in specs.items() if spec.config.publish.rejected}
         self._show_payloads = config.log.payloads
         self._throttle = Throttle(log)
@@ -56,8 +58,8 @@ class Intake:
         else:
             for match in filter(None, map(self._which, messages.topics)):
                 self._received[(match.lastindex or 1) - 1] += 1
-        if decoded.unmatched:
-            self.counts["mqtt_unmatched_total",] += len(decoded.unmatched)
+        for origin in decoded.unmatched:
+            self.counts["mqtt_unmatched_total",] += messages.topics[origin] not in self._birth_topics
         for rejection in decoded.rejections:
             self._reject(rejection, messages)
         return decoded

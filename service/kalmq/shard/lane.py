@@ -1,12 +1,19 @@
 """Everything that a shard keeps for one filter."""
 
+import time
+
+import numpy as np
+
 from kalmq.config.service import LimitsConfig
+from kalmq.engine.batch import Event, Readings, Result
 from kalmq.engine.engine import Engine
 from kalmq.models.spec import FilterSpec
 from kalmq.payloads.encode.encoder import Encoder
 from kalmq.payloads.messages import Publication
 from kalmq.shard.health import HealthTable
+from kalmq.shard.home_assistant import Presence
 from kalmq.shard.tally import Tally
+from kalmq.shard.waiting import Waiting
 from kalmq.store.records import Layout, Mark, Snapshot
 
 
@@ -20,9 +27,29 @@ class Lane:
         self.encoder = Encoder(spec)
         self.health = HealthTable(self.engine)
         self.tally = Tally(spec)
+        self.waiting = Waiting(self.engine.effort)
+        self.presence = Presence(self.engine, self.encoder)
         self.layout = Layout.of(spec, self.engine.layout)
         self.changed: set[str] = set()
         """Devices whose snapshots lag behind the journal."""
+
+    def fuse(self, readings: Readings, *, whole: bool) -> tuple[Result, Readings, list[Publication]]:
+        """Also returns the readings for the journal, which with `whole` are all, and what to publish."""
+        began = time.thread_time()
+        result = self.engine.process(readings)
+        self.waiting.note_cost(time.thread_time() - began, len(readings))
+        self.tally.note(readings, result)
+        if len(self.engine) >= self.limits.devices and not whole:
+            # Recovery may find room where there was none, and a flood of ids should cost no disk.
+            readings = readings.take(np.flatnonzero(result.event != Event.TOO_MANY_DEVICES))
+        self.changed.update(readings.devices)
+        timed = self.spec.config.publish.every is not None
+        messages = [] if timed else self.encoder.estimates(result.estimates, result.details)
+        return (
+            result,
+            readings,
+            messages + (self.encoder.smoothed(result.smoothed) if result.smoothed else []),
+        )
 
     def present(self, devices: list[str]) -> list[str]:
         """Long work starts from a list of devices, of which some may have been removed since."""
@@ -46,15 +73,17 @@ class Lane:
         """The newest messages about these devices, once more. A timer will soon send its own."""
         if not (devices := self.present(devices)):
             return []
-        estimates = (
-            [] if self.spec.config.publish.every else self.encoder.estimates(self.engine.latest(devices))
-        )
-        return estimates + self.health.repeat(devices)
+        return self.newest(devices) + self.health.repeat(devices)
+
+    def newest(self, devices: list[str]) -> list[Publication]:
+        if self.spec.config.publish.every:
+            return []
+        return self.encoder.estimates(self.engine.latest(self.presence.alive(devices)))
 
     def remove(self, devices: list[str]) -> list[Publication]:
         if not (devices := self.present(devices)):
             return []
         self.engine.remove(devices)
-        self.encoder.forget(devices)
+        self.presence.forget(devices)
         self.changed.difference_update(devices)
         return self.health.remove(devices)

@@ -114,21 +114,31 @@ class _Recovery:
     def _replay(self, lane: Lane, layout: Layout, writer: Writer, entry: Entry) -> None:
         devices, verdicts = records.decode_devices(entry.body)
         mark, marks = Mark(writer.epoch, entry.position), self.marks[layout.filter]
-        if entry.kind == Kind.READINGS:
+        has_readings = entry.kind not in (Kind.FORECAST, Kind.VERDICTS)
+        if has_readings:
             readings = records.decode_readings(entry.body, layout, lane.layout)
             devices = readings.devices
         everything = len(writer.partitions) == records.PARTITIONS
         rows = [
             row
             for row, device in enumerate(devices)
-            if marks.get(device, _NEVER) < mark
-            and (everything or records.partition_of(device) in writer.partitions)
-            and (entry.kind == Kind.READINGS or device in lane.engine)
+            if everything or records.partition_of(device) in writer.partitions
+        ]
+        if entry.kind in (Kind.DEFERRED, Kind.WAITING):
+            keep = lane.waiting.add if entry.kind == Kind.DEFERRED else lane.waiting.replace
+            keep(readings.take(np.array(rows, np.intp)))
+            return
+        if entry.kind == Kind.RESUMED:
+            lane.waiting.drop([devices[row] for row in rows])
+        rows = [
+            row
+            for row in rows
+            if marks.get(devices[row], _NEVER) < mark and (has_readings or devices[row] in lane.engine)
         ]
         if not rows:
             return
         chosen = [devices[row] for row in rows]
-        if entry.kind == Kind.READINGS:
+        if has_readings:
             lane.engine.process(readings if len(rows) == len(devices) else readings.take(np.array(rows)))
         elif entry.kind == Kind.FORECAST:
             lane.engine.skip(chosen)

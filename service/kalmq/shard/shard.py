@@ -3,17 +3,18 @@
 import logging
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from kalmq.config.schema import Config
-from kalmq.engine.batch import Event, Readings, Result
+from kalmq.engine.batch import Readings, Result
 from kalmq.engine.engine import Engine
-from kalmq.payloads.messages import Publication
+from kalmq.payloads.messages import Messages, Publication
 from kalmq.shard.health import HealthTable
+from kalmq.shard.home_assistant import birth_topics, births
 from kalmq.shard.jobs import Job
 from kalmq.shard.lane import Lane
 from kalmq.shard.ledger import Ledger
@@ -22,7 +23,7 @@ from kalmq.shard.restore import recover, review_holdings
 from kalmq.store import records
 from kalmq.store.records import ALL_PARTITIONS, Kind, Snapshot, partition_of
 from kalmq.store.store import Store
-from kalmq.throttle import quote
+from kalmq.throttle import Throttle, quote
 
 SNAPSHOT_EVERY_S = 60.0
 JOURNAL_BYTES = 16 << 20
@@ -31,6 +32,7 @@ JOURNAL_BYTES = 16 << 20
 _UPKEEP_S = 1.0
 _ESTABLISHED_READINGS = 3
 _CROWDED = 0.9
+_BEHIND_S = 5.0
 _CATCH_UP_S = 60.0
 """After an outage, the broker gets this long to deliver its backlog before anybody counts as idle."""
 
@@ -70,6 +72,8 @@ class Shard:
         self.due = 0.0
         """The monotonic time at which `work` next has something to do."""
         self._saving, self._sweeping, self._repeating = Job(share=0.2), Job(share=0.05), Job(share=0.5)
+        self._serving, self._greeting = Job(share=1.0), Job(share=0.5)
+        self._throttle = Throttle(log)
         self._timers: dict[str, Job] = {}
         self._starts: dict[Job, float] = {}
         self._next_upkeep = 0.0
@@ -88,26 +92,31 @@ class Shard:
     def health(self) -> dict[str, HealthTable]:
         return {name: lane.health for name, lane in self.lanes.items()}
 
+    @property
+    def congested(self) -> bool:
+        """So many readings wait that further ones should be left with the broker."""
+        return any(len(lane.waiting) >= lane.limits.queue_messages for lane in self.lanes.values())
+
     def process(self, batch: Mapping[str, Readings]) -> dict[str, Result]:
-        """Fuse readings, by filter. Their effect is staged for `commit`."""
+        """Fuse readings, by filter, and stage their effect for `commit`. One that waits shows as fused."""
         results = {}
         for name, readings in batch.items():
             lane = self.lanes[name]
-            result = results[name] = lane.engine.process(readings)
-            lane.tally.note(readings, result)
-            if len(lane.engine) >= lane.limits.devices:
-                # Recovery may find room where there was none, and a flood of ids should cost no disk.
-                readings = readings.take(np.flatnonzero(result.event != Event.TOO_MANY_DEVICES))
-            if readings.devices:
-                self.ledger.record(lane.layout, Kind.READINGS, records.encode_readings(readings))
-                lane.changed.update(readings.devices)
-            if lane.spec.config.publish.every is None:
-                self.ledger.messages += lane.encoder.estimates(result.estimates, result.details)
-            if result.smoothed:
-                self.ledger.messages += lane.encoder.smoothed(result.smoothed)
-            if lane.tally.full:
-                self.due = 0.0
+            if (waits := lane.waiting.must_wait(readings.devices)) is None:
+                results[name] = self._fuse(lane, readings, Kind.READINGS)
+                continue
+            result = self._fuse(lane, readings.take(np.flatnonzero(~waits)), Kind.READINGS)
+            outcome, event = np.zeros((2, len(readings)), np.uint8)
+            outcome[~waits], event[~waits] = result.outcome, result.event
+            results[name] = replace(result, outcome=outcome, event=event)
+            self._defer(lane, readings.take(np.flatnonzero(waits)))
         return results
+
+    def overhear(self, messages: Messages) -> None:
+        """Look for Home Assistant's birth message."""
+        if heard := births(messages, self.birth_topics):
+            for lane in self.lanes.values():
+                lane.presence.hear(heard)
 
     def commit(self, notes: dict[str, Any] | None = None) -> list[Publication]:
         """Returns the messages that may now be published."""
@@ -120,7 +129,9 @@ class Shard:
         now = time.monotonic()
         self.due = 0.0
         for lane in self.lanes.values():
-            lane.health.listening_since_ns = None if outlet.behind else outlet.listening_since_ns
+            lane.health.listening_since_ns = (
+                None if outlet.behind or lane.waiting else outlet.listening_since_ns
+            )
             if lane.tally.full:
                 lane.tally.fold()
         if now >= self._next_upkeep:
@@ -160,8 +171,32 @@ class Shard:
         self.ledger.report(report)
         for lane in self.lanes.values():
             lane.tally.report(report, lane.engine)
+            report.add(("queue_messages", "waiting"), len(lane.waiting))
             lane.health.report(report, self.config.metrics)
         return report
+
+    def _fuse(self, lane: Lane, readings: Readings, kind: Kind) -> Result:
+        result, readings, messages = lane.fuse(readings, whole=kind == Kind.RESUMED)
+        if readings.devices:
+            self.ledger.record(lane.layout, kind, records.encode_readings(readings))
+        self.ledger.messages += messages
+        if lane.tally.full:
+            self.due = 0.0
+        return result
+
+    def _defer(self, lane: Lane, readings: Readings) -> None:
+        waiting = lane.waiting
+        waiting.add(readings)
+        self.ledger.record(lane.layout, Kind.DEFERRED, records.encode_readings(readings))
+        self.due = 0.0
+        if len(waiting) * waiting.cost_s > _BEHIND_S:
+            self._throttle.log(
+                lane.spec.name,
+                lambda: (
+                    f"{lane.spec.name}: {len(waiting)} readings wait their turn, most of them from "
+                    f"{quote(waiting.longest)}. Each takes {1e3 * waiting.cost_s:.1f} ms to fuse."
+                ),
+            )
 
     def _adopt(self, lanes: Mapping[str, Lane]) -> None:
         store = self.ledger.store
@@ -169,6 +204,7 @@ class Shard:
         unwanted = review_holdings(store.holdings(self.partitions), lanes, self.config.limits.idle)
         found = recover(store, new, self.partitions)
         self.lanes = dict(lanes)
+        self.birth_topics = birth_topics(self.config)
         change = self.ledger.change
         change.layouts += [lane.layout for lane in new.values()]
         change.drop += unwanted
@@ -178,7 +214,8 @@ class Shard:
             lanes[name].changed |= devices
             self._undelivered[name] = self._undelivered.get(name, set()) | devices
         self._repeating.start(self._repeat())
-        self._sweeping.cancel()
+        for job in (self._sweeping, self._serving, self._greeting):
+            job.cancel()
         self._timers = {
             name: Job(share=0.5) for name, lane in lanes.items() if lane.spec.config.publish.every
         }
@@ -191,7 +228,9 @@ class Shard:
         jobs = [self._saving]
         if outlet.has_room:
             self._schedule(self._sweeping, self.config.metrics.interval, self._sweep, now)
-            jobs += [self._sweeping, self._repeating]
+            if not self._serving.running and any(lane.waiting for lane in self.lanes.values()):
+                self._serving.start(self._serve())
+            jobs += [self._sweeping, self._repeating, self._serving, self._greeting]
             if outlet.listening_since_ns is not None:
                 for name, timer in self._timers.items():
                     lane = self.lanes[name]
@@ -217,6 +256,8 @@ class Shard:
     def _upkeep(self, outlet: Outlet, now: float) -> None:
         self._note_delivery(outlet.delivered)
         self._apply_resets()
+        if self.birth_topics and not self._greeting.running:
+            self._greeting.start(self._greet(now))
         lagging = 0
         for lane in self.lanes.values():
             lane.tally.fold()
@@ -246,6 +287,9 @@ class Shard:
     def _save(self) -> Iterator[None]:
         """Snapshot the devices that changed, then trim the journal behind them."""
         position = self.ledger.cut()
+        for lane in self.lanes.values():
+            if lane.waiting:
+                self.ledger.record(lane.layout, Kind.WAITING, records.encode_readings(lane.waiting.all()))
         for lane, devices in [(lane, lane.lagging()) for lane in self.lanes.values()]:
             for chunk in self._saving.chunks(devices, lane.spec.name):
                 if snapshots := lane.snapshots(chunk, self.ledger.mark):
@@ -265,12 +309,31 @@ class Shard:
     def _tick(self, lane: Lane, timer: Job) -> Iterator[None]:
         """Publish every device's estimate, predicted to the present."""
         for chunk in timer.chunks(list(lane.engine.devices)):
-            if devices := lane.present(chunk):
-                estimates = lane.engine.forecast(devices, time.time_ns(), lane.spec.config.publish.horizon)
-                self.ledger.record(lane.layout, Kind.FORECAST, records.encode_devices(devices))
-                lane.changed.update(devices)
-                self.ledger.messages += lane.encoder.timed(*estimates)
+            self._forecast(lane, lane.present(chunk))
             yield
+
+    def _forecast(self, lane: Lane, devices: list[str]) -> None:
+        if devices:
+            estimates = lane.engine.forecast(devices, time.time_ns(), lane.spec.config.publish.horizon)
+            self.ledger.record(lane.layout, Kind.FORECAST, records.encode_devices(devices))
+            lane.changed.update(devices)
+            self.ledger.messages += lane.encoder.timed(*estimates)
+
+    def _serve(self) -> Iterator[None]:
+        """Fuse the readings that wait, a step of each filter in turn."""
+        while lanes := [lane for lane in self.lanes.values() if lane.waiting]:
+            for lane in lanes:
+                self._fuse(lane, lane.waiting.take(), Kind.RESUMED)
+                yield
+
+    def _greet(self, now: float) -> Iterator[None]:
+        """Tell Home Assistant again what it was not there to hear."""
+        for name, lane in self.lanes.items():
+            for chunk in self._greeting.chunks(lane.presence.due(now), name):
+                devices = lane.present(chunk)
+                self.ledger.messages += lane.presence.announce(devices) + lane.newest(devices)
+                self._forecast(lane, devices if lane.spec.config.publish.every else [])
+                yield
 
     def _sweep(self) -> Iterator[None]:
         """Forget idle devices, and renew the verdicts on the rest."""
@@ -280,6 +343,8 @@ class Shard:
                 if idle := self._idle(lane, lane.present(chunk), crowded):
                     self._remove(lane, idle)
                     lane.tally.counts["devices_expired_total", lane.spec.name] += len(idle)
+                if lane.health.listening_since_ns is not None:
+                    self.ledger.messages += lane.presence.expire(lane.present(chunk))
                 changed, messages = lane.health.renew(lane.present(chunk))
                 if changed:
                     body = records.encode_devices(changed, lane.health.verdicts(changed))

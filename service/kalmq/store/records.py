@@ -80,6 +80,12 @@ class Kind(IntEnum):
     FORECAST = 1
     """Estimates on a timer, each of which used up a `seq`."""
     VERDICTS = 2
+    DEFERRED = 3
+    """Readings that wait to be fused. No snapshot holds them."""
+    RESUMED = 4
+    """Like `READINGS`, but each was the oldest that waited for its device."""
+    WAITING = 5
+    """All that wait for these devices, written again so that the journal before can be trimmed."""
 
 
 class Entry(NamedTuple):

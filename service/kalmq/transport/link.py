@@ -34,13 +34,16 @@ class Link:
         limits: LimitsConfig,
         subscriptions: Sequence[str],
         obsolete: Iterable[str] = (),
+        optional: Iterable[str] = (),
     ) -> None:
         self.config = config
         self.inbox = Inbox(limits)
         self.outbox = Outbox(limits)
         self.traffic = Traffic()
         self.subscriptions = list(subscriptions)
-        self.obsolete = set(obsolete) - set(subscriptions)
+        self.optional = sorted(optional)
+        """Subscriptions that are asked for, but without which messages still flow."""
+        self.obsolete = set(obsolete) - {*subscriptions, *self.optional}
         """Subscriptions that the broker's session may still hold."""
         self.listening_since_ns: int | None = None
         """When every subscription was granted on the present connection."""
@@ -65,6 +68,11 @@ class Link:
     @property
     def connected(self) -> bool:
         return self._connection is not None and self._connection.accepted
+
+    @property
+    def held(self) -> list[str]:
+        """All subscriptions that the broker's session may have."""
+        return sorted({*self.subscriptions, *self.optional, *self.obsolete})
 
     @property
     def can_share(self) -> bool:
@@ -95,11 +103,17 @@ class Link:
             )
         return found
 
-    def reconfigure(self, config: MqttConfig, limits: LimitsConfig, subscriptions: Sequence[str]) -> None:
+    def reconfigure(
+        self,
+        config: MqttConfig,
+        limits: LimitsConfig,
+        subscriptions: Sequence[str],
+        optional: Iterable[str] = (),
+    ) -> None:
         """Other broker settings take a new connection. The queues are kept."""
         self.inbox.limits = self.outbox.limits = limits
-        self.obsolete = (self.obsolete | set(self.subscriptions)) - set(subscriptions)
-        self.subscriptions = list(subscriptions)
+        held, self.subscriptions, self.optional = self.held, list(subscriptions), sorted(optional)
+        self.obsolete = set(held) - {*subscriptions, *self.optional}
         self._next_upkeep = 0.0
         if config != self.config:
             self._abandon()
@@ -245,7 +259,7 @@ class Link:
         if not self._announced:
             self._announce(connection)
         self.obsolete -= connection.removed
-        connection.reconcile(self.subscriptions, self.obsolete)
+        connection.reconcile(self.subscriptions + self.optional, self.obsolete)
         if self.listening_since_ns is None and connection.granted.issuperset(self.subscriptions):
             self.listening_since_ns = time.time_ns()
         self._retry_refused(now)

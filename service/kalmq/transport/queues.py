@@ -110,7 +110,7 @@ class Outbox:
 
     @property
     def has_room(self) -> bool:
-        """Under a broker's limit the estimates are thinned out instead, or fusing would fall behind for good."""
+        """Under a broker's limit the estimates are thinned out, or fusing would fall behind for good."""
         return (len(self.waiting) < _AHEAD or self.pace.limited) and not self.full
 
     def extend(self, messages: list[Publication]) -> None:
@@ -131,7 +131,7 @@ class Outbox:
         self.extend([self.refused[key] for key in subjects])
 
     def thin_out(self) -> int:
-        """Keep the newest waiting message of each subject, in the place of its oldest. Returns how many went."""
+        """Keep the newest waiting message of each subject, in its oldest's place. Returns how many went."""
         newest, before = {subject(message): message for message in self.waiting}, len(self.waiting)
         self.waiting.clear()
         self.bytes = 0

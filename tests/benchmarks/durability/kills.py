@@ -4,7 +4,10 @@ python -m tests.benchmarks.durability.kills
 """
 
 import argparse
+import contextlib
 import random
+import sqlite3
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -17,6 +20,19 @@ from tests.support.clients import new_client
 from tests.support.daemon import DaemonProcess
 from tests.support.needs import wait_until
 
+_CHECKPOINT_OFTEN = """
+import sys, kalmq.store.sqlite, kalmq.shard.shard, kalmq.cli.main
+kalmq.store.sqlite.LOG_BYTES, kalmq.shard.shard.SNAPSHOT_EVERY_S = 1 << 15, 0.3
+sys.argv = sys.argv[3:]
+kalmq.cli.main.main()
+"""
+"""Every few commits. It takes the usual command line as its arguments."""
+
+
+def integrity(store: Path) -> str:
+    with contextlib.closing(sqlite3.connect(f"{store.as_uri()}?mode=ro", uri=True)) as connection:
+        return connection.execute("PRAGMA integrity_check").fetchone()[0]
+
 
 def run(directory: Path, devices: int, each: int, kills: int, restarts: int, seed: int) -> dict[str, Any]:
     rng = random.Random(seed)
@@ -28,7 +44,9 @@ def run(directory: Path, devices: int, each: int, kills: int, restarts: int, see
     with (
         Mosquitto(directory / "broker", persistent=True) as broker,
         Consumer(broker) as consumer,
-        DaemonProcess(directory / "daemon", broker.url, carts()) as daemon,
+        DaemonProcess(
+            directory / "daemon", broker.url, carts(), wrapper=[sys.executable, "-c", _CHECKPOINT_OFTEN]
+        ) as daemon,
     ):
         expected = replayed(daemon.config_path, messages)
         sensors = new_client(client_id="sensors")
@@ -36,7 +54,7 @@ def run(directory: Path, devices: int, each: int, kills: int, restarts: int, see
         sensors.on_publish = lambda *_: confirmed.append(None)
         sensors.connect(broker.host, broker.port)
         sensors.loop_start()
-        start_up_kills, backlog_until = 0, 0
+        start_up_kills, backlog_until, checks = 0, 0, set()
         for index, (topic, payload) in enumerate(messages):
             sensors.publish(topic, payload, 1)
             while index - len(confirmed) > 50:
@@ -44,7 +62,9 @@ def run(directory: Path, devices: int, each: int, kills: int, restarts: int, see
             if (fault := moments.get(index)) == "restart":
                 broker.restart()
             elif fault == "kill":
+                time.sleep(rng.uniform(0, 0.002))
                 daemon.kill()
+                checks.add(integrity(daemon.store_path))
                 # The stream goes on for a while with nobody listening.
                 backlog_until = index + rng.randrange(1, share // 4)
             if index == backlog_until and daemon.process.poll() is not None:
@@ -60,6 +80,7 @@ def run(directory: Path, devices: int, each: int, kills: int, restarts: int, see
             "largest difference": consumer.settle(expected),
             "seq used for two estimates": consumer.contradictions,
             "exit code on SIGTERM": daemon.stop(),
+            "integrity after each kill": sorted(checks | {integrity(daemon.store_path)}),
         }
 
 
@@ -77,12 +98,13 @@ def _start_again(daemon: DaemonProcess, rng: random.Random) -> bool:
 
 def passed(figures: dict[str, Any]) -> bool:
     faults = figures["seq used for two estimates"], figures["exit code on SIGTERM"]
-    return figures["largest difference"] <= TOLERANCE and faults == (0, 0)
+    whole = figures["integrity after each kill"] == ["ok"]
+    return figures["largest difference"] <= TOLERANCE and faults == (0, 0) and whole
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in {"devices": 100, "each": 1000, "kills": 20, "restarts": 4, "seed": 1}.items():
+    for name, default in {"devices": 100, "each": 1000, "kills": 200, "restarts": 4, "seed": 1}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     with tempfile.TemporaryDirectory() as temporary:
         result = run(Path(temporary), **vars(parser.parse_args()))

@@ -2,7 +2,7 @@
 
 import argparse
 
-from tests.benchmarks.speed import broker, commands, engine
+from tests.benchmarks.speed import broker, commands, engine, fairness
 
 PARTS = {
     part.__name__: part
@@ -12,6 +12,7 @@ PARTS = {
         engine.rewinding,
         commands.replay,
         broker.latency,
+        fairness.fairness,
         broker.scale,
         broker.learning,
         engine.backlog,

@@ -11,7 +11,7 @@ from kalmq.config.errors import Location
 from kalmq.models.spec import Column
 from kalmq.payloads.decode.settings import setting
 from kalmq.payloads.decode.units import Conversion, check_unit, conversion
-from kalmq.payloads.formats.records import UNIT
+from kalmq.payloads.formats.records import MIXED, UNIT
 from kalmq.payloads.messages import BadMessage, Reason
 from kalmq.payloads.paths import WHOLE, Document, Path
 from kalmq.payloads.scalars import to_number, to_text
@@ -45,6 +45,7 @@ class ColumnReader:
         )
         self.to = options.to or ("rad" if column.angle else None)
         self._own_unit = UNIT + self.name if own_units and self.to else None
+        self._units_key = MIXED + self.name if own_units else None
         with setting(location, "path"):
             self.path = Path(self.name)
         with setting(location, "unit_from"):
@@ -80,6 +81,8 @@ class ColumnReader:
         if self._bare and None in raw:
             raw = [_bare(document) if v is None else v for v, document in zip(raw, documents, strict=True)]
         values = self._numbers(raw, faults)
+        if self._units_key:
+            self._leave_out_other_quantities(documents, values, faults)
         for sentinel in self._sentinels:
             values[values == sentinel] = np.nan
         if self.scale != 1 or self.unit or self.unit_path or self._own_unit:
@@ -91,6 +94,19 @@ class ColumnReader:
                 dropped[row] = BadMessage(Reason.OUT_OF_RANGE, f'"{self.name}" is outside its range')
                 values[row] = np.nan
         return values
+
+    def _leave_out_other_quantities(
+        self, documents: Sequence[Document], values: NDArray[np.float64], faults: Faults
+    ) -> None:
+        """Values that share a name but not a unit are several quantities, and `to` says which is meant."""
+        for row, document in enumerate(documents):
+            if len(document.get(self._units_key or "", ())) < 2:
+                continue
+            if not self._own_unit:
+                detail = f'"{self.name}" comes in several units. Choose one quantity with "to:"'
+                faults.setdefault(row, BadMessage(Reason.BAD_UNIT, detail))
+            elif self._named_conversion(document.get(self._own_unit)) is None:
+                values[row] = np.nan
 
     def _numbers(self, raw: list[Any], faults: Faults) -> NDArray[np.float64]:
         kinds = set(map(type, raw))

@@ -1,5 +1,6 @@
 """A batch of messages to readings, for every filter of a configuration."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from kalmq.config.errors import SettingError
 from kalmq.config.schema import Config
 from kalmq.engine.batch import RETAINED, Readings
 from kalmq.models.spec import FilterSpec
+from kalmq.payloads.decode.doubts import doubts_about
 from kalmq.payloads.decode.lone import read_lone
 from kalmq.payloads.decode.outputs import check_outputs
 from kalmq.payloads.decode.routing import Audience, Route, Router
@@ -22,6 +24,8 @@ from kalmq.payloads.messages import BadMessage, Messages, Publication, Reason, R
 
 if TYPE_CHECKING:
     from kalmq.payloads.formats.sparkplug import Sparkplug
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(slots=True)
@@ -36,6 +40,18 @@ class Decoded:
     requests: list[Publication] = field(default_factory=list)
     state_changed: bool = False
     """Whether `Decoder.export_state` now gives something new."""
+
+    def extend(self, later: "Decoded", first: int) -> None:
+        """Add the messages from this index on."""
+        for name, readings in later.readings.items():
+            origins = later.origins[name] + first
+            if name in self.readings:
+                readings = Readings.join([self.readings[name], readings])
+                origins = np.concatenate([self.origins[name], origins])
+            self.readings[name], self.origins[name] = readings, origins
+        self.rejections += [one._replace(message=one.message + first) for one in later.rejections]
+        self.unmatched += [origin + first for origin in later.unmatched]
+        self.requests += later.requests
 
 
 class Decoder:
@@ -55,6 +71,11 @@ class Decoder:
         except SettingError as error:
             raise config.source.error(error.location, error.message) from None
         self.subscriptions = self._router.subscriptions
+        self.warnings = [
+            config.source.describe((*reader.location, "topic"), f"warning: {text}")
+            for reader in self.readers
+            for text in doubts_about(reader)
+        ]
         self._too_large = BadMessage(
             Reason.TOO_LARGE,
             f"the payload is larger than limits.payload_bytes ({config.limits.payload_bytes})",
@@ -79,6 +100,31 @@ class Decoder:
         self._router.forget_unused()
 
     def decode(self, messages: Messages) -> Decoded:
+        """An unexpected exception rejects its message alone, or it would come back with each delivery."""
+        try:
+            return self._decode(messages)
+        except Exception as error:
+            if len(messages) <= 1:
+                return self._refuse(messages.topics[0], error)
+        half = len(messages) // 2
+        first, second = self.decode(messages.take(slice(half))), self.decode(messages.take(slice(half, None)))
+        first.extend(second, half)
+        first.state_changed |= self._sparkplug is not None
+        return first
+
+    def _refuse(self, topic: str, error: Exception) -> Decoded:
+        log.debug("A message could not be decoded.", exc_info=error)
+        detail = f"decoding it raised {type(error).__name__}. Please report this, with the log at level debug"
+        reason = Reason.MALFORMED
+        return Decoded(
+            rejections=[
+                Rejection(reader.filter, reader.name, reason.outcome, reason.value, detail, 0)
+                for reader in self.readers
+                if reader.pattern.match(topic) is not None
+            ]
+        )
+
+    def _decode(self, messages: Messages) -> Decoded:
         routes = self._router.routes(messages.topics)
         if len(routes) == 1 and (lone := self._decode_lone(messages, routes[0])):
             return lone

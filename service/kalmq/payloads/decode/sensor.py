@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from kalmq.config.errors import Location
 from kalmq.config.payload import TimeOptions
 from kalmq.config.service import LimitsConfig
-from kalmq.engine.batch import NO_TIME, UNSTAMPED
+from kalmq.engine.batch import NO_TIME, OWN_CLOCK_BELOW_NS, UNSTAMPED
 from kalmq.models.spec import Column, FilterSpec
 from kalmq.payloads.decode.columns import ColumnReader, Faults
 from kalmq.payloads.decode.selection import Criterion, DeviceNamer, Levels, Lookup
@@ -28,6 +28,7 @@ SELF_TIMED = ("senml", "influx", "sparkplug")
 
 _MAX_OFFSET_S = 2**28
 _NO_LEVELS: Levels = {}
+_BARE = BadMessage(Reason.NOT_SELECTED, 'the payload is a bare value, and "bare" is off')
 
 
 class Place(msgspec.Struct, gc=False):
@@ -107,6 +108,7 @@ class SensorReader:
         self._set_up_columns(sensor.columns)
         lookups = [*(criterion.lookup for criterion in self.criteria), *filter(None, [self.table_key])]
         lookups += self.namer.parts if self.namer.in_payload else []
+        self.lookups = lookups
         self._needs_levels = any(lookup.level for lookup in lookups)
         self.paths = [
             *(path for reader in self.columns.values() for path in (reader.path, reader.unit_path) if path),
@@ -121,18 +123,20 @@ class SensorReader:
             config.format == "json"
             and not (self.each or lookups or self._blanks or self._latency or self._row_columns)
             and len(self.time_paths) < 2
+            and not self.time_options.dates_only
             and all(reader.is_plain for reader in self.columns.values())
         )
         """Whether a payload's numbers are a reading as they are."""
 
     def _set_up_time(self, options: TimeOptions) -> None:
         self._self_timed = self.config.format in SELF_TIMED and not options.field
-        self._time_optional = options.optional or self._self_timed
+        self._time_optional = options.optional or options.dates_only or self._self_timed
         with setting(self.location, "time"):
             if self.config.time and not options.field and not self._self_timed:
                 raise ValueError('add "field", the path of the timestamp')
             if self._self_timed and not options.unit and self.config.format != "influx":
-                options = TimeOptions(unit="s" if self.config.format == "senml" else "ms")
+                unit = "s" if self.config.format == "senml" else "ms"
+                options = TimeOptions(unit=unit, dates_only=options.dates_only)
             self.time_options = options
             self.time_paths = [Path(text) for text in options.field]
             self.clock = Clock(options)
@@ -143,7 +147,7 @@ class SensorReader:
         carriers = [c for c in columns if c.kind == "field" or (c.kind == "msg" and computed)]
         self._carriers = [columns.index(column) for column in carriers]
         """The columns of which a reading needs at least one."""
-        self.bare = len(carriers) == 1
+        self.bare = len(carriers) == 1 and self.config.bare
         self.columns = {
             position: ColumnReader(
                 column,
@@ -195,6 +199,9 @@ class SensorReader:
             self._look_up_rows(rows, self.table_key, values, faults)
         origins = np.array(rows.origins, np.intp)
         time, flags = self._times(rows.documents, received[origins], devices, faults)
+        if self.time_options.dates_only:
+            undated = (time < OWN_CLOCK_BELOW_NS) & (received[origins] != NO_TIME)
+            time[undated], flags[undated] = received[origins][undated], UNSTAMPED
         if self._latency:
             time -= self._latency
         if rows.batched:
@@ -255,6 +262,8 @@ class SensorReader:
             return self._no_value
         if self.bare:
             return {WHOLE: value}
+        if not self.config.bare:
+            return _BARE
         if isinstance(value, str) and not NUMBER.fullmatch(value):
             return BadMessage(Reason.MALFORMED, "the payload is text, not an object")
         return BadMessage(Reason.WRONG_TYPE, "the payload is a bare value, but the sensor has several fields")

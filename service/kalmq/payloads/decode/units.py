@@ -33,6 +33,32 @@ _ALSO_WRITTEN = {
     "millistandard_gravity": "mg",
 }
 _SPELLINGS = {spelling: unit for unit, spellings in _ALSO_WRITTEN.items() for spelling in spellings.split()}
+_SYMBOLS = {
+    "degc": "°C",
+    "degf": "°F",
+    "degree": "°",
+    "deg": "°",
+    "degree/s": "°/s",
+    "deg/s": "°/s",
+    "percent": "%",
+    "knot": "kn",
+    "lux": "lx",
+    "l": "L",
+    "l/s": "L/s",
+    "l/min": "L/min",
+    "l/h": "L/h",
+    "meter": "m",
+    "metre": "m",
+    "inch": "in",
+    "watt": "W",
+    "volt": "V",
+    "ampere": "A",
+    "kwh": "kWh",
+}
+_AS_WRITTEN = ("g", "mg", "mb", "mbar", "kn", "/", "ratio")
+"""In lower case. They have a second meaning, or are symbols already."""
+# Pint sees no difference between these, but none turns into another.
+_QUANTITIES = ("lat", "lon", "%rh", "%el")
 
 
 class Conversion(NamedTuple):
@@ -62,6 +88,21 @@ def _meanings(text: str) -> list[Any]:
     return units
 
 
+def _root(unit: Any) -> Any:
+    """An angle, a ratio and a count of bits all have no dimension, but their roots differ."""
+    return _registry().get_root_units(unit, check_nonmult=False)[1]
+
+
+def symbol(unit: str) -> str:
+    """As people write it, and as Home Assistant demands it: °C for degC, μg/m³ for ug/m3."""
+    if unit.lower() in _AS_WRITTEN:
+        return unit
+    unit = _SPELLINGS.get(unit.lower(), unit)
+    unit = _SYMBOLS.get(unit.lower(), unit)
+    unit = re.sub(r"\b(m|cm|mm|km|ft|in|s)(?:\^|\*\*)?([23])\b", lambda m: m[1] + "²³"[int(m[2]) - 2], unit)
+    return re.sub(r"^[uµ](?=[gsSAVm]\b)", "μ", unit)
+
+
 def check_unit(unit: str) -> None:
     """Raise ValueError unless the unit is known."""
     if not _meanings(unit):
@@ -73,8 +114,12 @@ def conversion(unit: str, to: str) -> Conversion | None:
     """How to turn one unit into another, or None if no factor and offset do that."""
     if unit == to:
         return Conversion()
+    if len({unit.strip().lower(), to.strip().lower()}.intersection(_QUANTITIES)) == 2:
+        return None
     for source in _meanings(unit):
         for target in _meanings(to):
+            if source.dimensionless and _root(source) != _root(target):
+                continue
             try:
                 zero, one, far = (float(_registry().convert(x, source, target)) for x in (0.0, 1.0, 128.0))
             except Exception:  # different dimensions, or a logarithmic unit at 0

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from kalmq.engine.batch import Details, Estimates, Outcome
 from kalmq.models.spec import FilterSpec
-from kalmq.payloads.encode.discovery import announcements
+from kalmq.payloads.encode.discovery import announcements, offline
 from kalmq.payloads.encode.rejected import REPORTED, rejection_payload
 from kalmq.payloads.formats.influx import format_line
 from kalmq.payloads.messages import Messages, Publication, Rejection
@@ -45,6 +45,7 @@ class Encoder:
         self._records: dict[tuple[str, ...], Any] = {}
         self._topic = fill_topic(self._publish.topic, filter=spec.name)
         self._announced: set[str] = set()
+        self._newly_announced: list[str] = []
 
     def estimates(self, estimates: Estimates, details: Details | None = None) -> list[Publication]:
         """The first estimate of a device has its Home Assistant discovery in front, if that is on."""
@@ -52,7 +53,37 @@ class Encoder:
 
     def timed(self, estimates: Estimates, forecast: Estimates | None = None) -> list[Publication]:
         """Estimates of `publish.every`."""
+        estimates, forecast = self.unexpired(estimates, forecast)
         return self._on_main_topic(estimates, self.timed_records(estimates, forecast))
+
+    def unexpired(
+        self, estimates: Estimates, forecast: Estimates | None
+    ) -> tuple[Estimates, Estimates | None]:
+        """Each estimate on the timer would keep a silent device available in Home Assistant."""
+        options = self._publish.home_assistant
+        if options is None or options.expire_after is None:
+            return estimates, forecast
+        rows = np.flatnonzero(estimates.age <= options.expire_after)
+        return estimates.take(rows), forecast and forecast.take(rows)
+
+    def announce(self, devices: Sequence[str]) -> list[Publication]:
+        """Home Assistant's discovery, if that is on, for those that have had none."""
+        if (options := self._publish.home_assistant) is None:
+            return []
+        new = [device for device in dict.fromkeys(devices) if device not in self._announced]
+        self._announced.update(new)
+        self._newly_announced += new
+        topics = zip(new, fill_devices(self._topic, new), strict=True)
+        return [message for pair in topics for message in announcements(self._spec, options, *pair)]
+
+    def newly_announced(self) -> list[str]:
+        """Since the last call."""
+        devices, self._newly_announced = self._newly_announced, []
+        return devices
+
+    def offline(self, devices: Sequence[str]) -> list[Publication]:
+        options = self._publish.home_assistant
+        return [offline(self._spec, options, device) for device in devices] if options else []
 
     def smoothed(self, estimates: Estimates) -> list[Publication]:
         if self._publish.smoothed is None:
@@ -169,14 +200,7 @@ class Encoder:
     def _on_main_topic(self, estimates: Estimates, records: list[Any]) -> list[Publication]:
         topics = fill_devices(self._topic, estimates.devices)
         publications = self._publications(topics, self._payloads(estimates, records))
-        if (settings := self._publish.home_assistant) is None:
-            return publications
-        discovery: list[Publication] = []
-        for device, topic in zip(estimates.devices, topics, strict=True):
-            if device not in self._announced:
-                self._announced.add(device)
-                discovery += announcements(self._spec, settings, device, topic)
-        return discovery + publications
+        return self.announce(estimates.devices) + publications
 
     def _fill(self, template: str, device: str, **more: str) -> str:
         return fill_topic(template, filter=self._spec.name, device=device, **more)

@@ -9,6 +9,8 @@ OFFSET = "\0offset"
 """Seconds from the message's arrival to the reading."""
 UNIT = "\0unit "
 """Followed by a value's key: the unit that the message gives it."""
+MIXED = "\0units "
+"""Followed by a value's key: up to two of the units that the message's values of that name have."""
 
 
 class Records(list[Document | BadMessage]):

@@ -1,10 +1,11 @@
 """SenML packs (RFC 8428), as JSON or CBOR."""
 
 import math
+import re
 from typing import Any
 
 from kalmq.payloads.formats.codecs import parse_cbor, parse_json
-from kalmq.payloads.formats.records import OFFSET, STAMP, UNIT, Records
+from kalmq.payloads.formats.records import MIXED, OFFSET, STAMP, UNIT, Records
 from kalmq.payloads.messages import BadMessage, Reason
 from kalmq.payloads.paths import Document
 from kalmq.payloads.scalars import to_number
@@ -17,6 +18,8 @@ _VERSION = 10
 _SECONDARY_UNITS = 16
 """The feature bit of RFC 9100 that only allows more units."""
 _MAX_NAME = 1024
+_DEVICE_URN = re.compile(r"urn:(dev:(mac|ow|org|os|ops)|uuid|gsma:imei|imei):[^:/]+")
+_QUANTITY = re.compile(r"temp(erature)?|hum(idity)?|pressure|voltage|current|power|energy|level|value", re.I)
 
 
 def parse_senml(payload: bytes, nesting: int) -> Records | None:
@@ -30,6 +33,7 @@ def parse_senml(payload: bytes, nesting: int) -> Records | None:
     documents = Records()
     open_documents: dict[tuple[str, float], Document] = {}
     base: dict[str, Any] = {}
+    units: dict[str, list[Any]] = {}
     for labelled in pack:
         record = (
             {_CBOR_LABELS.get(key, key): value for key, value in labelled.items()} if is_cbor else labelled
@@ -41,12 +45,15 @@ def parse_senml(payload: bytes, nesting: int) -> Records | None:
             continue
         prefix, name, full_name = _names(base.get("bn", ""), record.get("n", ""))
         time = _sum(base, "bt", record, "t")
+        unit = record.get("u", base.get("bu"))
         document = open_documents.get((prefix, time))
         if document is None or name in document:
             document = {"bn": prefix, OFFSET if time < _RELATIVE_BELOW_S else STAMP: time}
             open_documents[prefix, time] = document
             documents.append(document)
-        unit = record.get("u", base.get("bu"))
+        seen = units.setdefault(full_name, [])
+        seen += [unit] if unit and len(seen) < 2 and unit not in seen else []
+        document[MIXED + name] = document[MIXED + full_name] = seen
         for key in (name, full_name):
             document[key] = value
             # In SenML a plain % is a ratio from 0 to 1.
@@ -87,4 +94,6 @@ def _names(base_name: Any, name: Any) -> tuple[str, str, str]:
         raise BadMessage(Reason.TOO_LARGE, f"a SenML name is longer than {_MAX_NAME} characters")
     full_name = base_name + name
     cut = len(base_name) if base_name and name else max(full_name.rfind(":"), full_name.rfind("/")) + 1
-    return full_name[:cut].rstrip(":/._-"), full_name[cut:].lstrip(":/"), full_name
+    # The end of a lone name may be all that tells two devices apart.
+    whole = _DEVICE_URN.fullmatch(full_name) or not (name or _QUANTITY.fullmatch(full_name[cut:]))
+    return (full_name if whole else full_name[:cut]).rstrip(":/._-"), full_name[cut:].lstrip(":/"), full_name

@@ -1,5 +1,6 @@
 """Sparkplug B: births teach the names, types and units behind aliases, and data uses them."""
 
+import logging
 from typing import Any
 
 import msgspec
@@ -12,11 +13,16 @@ from kalmq.payloads.formats.records import STAMP, UNIT, Records, too_many
 from kalmq.payloads.formats.sparkplug_schema import BOOLEAN, payload_class
 from kalmq.payloads.messages import BadMessage, Publication, Reason
 from kalmq.payloads.paths import Document
+from kalmq.throttle import Throttle, quote
 
 _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
 _REBIRTH_PAUSE_NS = 30 * 10**9
 _MAX_METRICS = 1_000_000
 _MAX_NAME = 1024
+_STALE_MS = 2000
+"""A metric's stamp may be coarser than the payload's."""
+
+log = logging.getLogger(__name__)
 
 
 class _Metric(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -32,6 +38,8 @@ class _Node(msgspec.Struct):
     """Its `bdSeq`, which tells its own death from that of an earlier connection."""
     devices: dict[str, dict[str, _Metric]] = {}
     """By device id, "" for the node itself, and by the metric's name."""
+    frozen: int | None = None
+    """A stamp that it puts on its metrics whenever they were taken."""
 
 
 class Sparkplug:
@@ -42,6 +50,8 @@ class Sparkplug:
         self._aliases: dict[tuple[str, str], dict[int, str]] = {}
         self._metrics = 0
         self._asked: dict[str, int] = {}
+        self._previous: dict[tuple[str, str, str], tuple[int, int]] = {}
+        self._throttle = Throttle(log)
         self.changed = False
 
     def export(self) -> Any:
@@ -52,7 +62,7 @@ class Sparkplug:
         nodes = msgspec.convert(state, dict[str, _Node])
         self._nodes, self._aliases, self._metrics = {}, {}, 0
         for name, node in nodes.items():
-            self._nodes[name] = _Node(node.session)
+            self._nodes[name] = _Node(node.session, frozen=node.frozen)
             for device, metrics in node.devices.items():
                 self._learn(name, device, metrics)
 
@@ -123,6 +133,28 @@ class Sparkplug:
             self._metrics -= len(metrics)
             self.changed = True
 
+    def _is_frozen(self, key: tuple[str, str, str], metric: Any, value: Any, message: Any) -> bool:
+        """Eclipse Tahu's Python library stamps every metric with the moment at which it was imported."""
+        node, stamp = self._nodes.get(key[0]), metric.timestamp
+        if not stamp or not message.timestamp:
+            return False
+        if node and node.frozen == stamp:
+            return True
+        if len(self._previous) >= self._limits.devices:
+            self._previous.clear()
+        now = stamp, hash(str(value))
+        before, self._previous[key] = self._previous.get(key, now), now
+        if before[0] != stamp or before == now or message.timestamp - stamp < _STALE_MS:
+            return False
+        if not node or node.frozen is None:
+            text = (
+                f"The metrics of {quote(key[0])} change while their stamps stand still. Taking the payload's."
+            )
+            self._throttle.log("frozen", lambda: text)
+        if node or len(self._nodes) < self._limits.devices:
+            self._nodes.setdefault(key[0], _Node()).frozen, self.changed = stamp, True
+        return True
+
     def _documents(self, node: str, device: str, message: Any) -> Records:
         aliases = self._aliases.get((node, device), {})
         born = self._nodes[node].devices.get(device, {}) if node in self._nodes else {}
@@ -142,7 +174,10 @@ class Sparkplug:
             if metric.is_historical and not metric.timestamp:
                 faults[Reason.BAD_TIME] = "a historical metric has no timestamp of its own"
                 continue
-            time = metric.timestamp or message.timestamp or None
+            frozen = not metric.is_historical and self._is_frozen(
+                (node, device, name), metric, value, message
+            )
+            time = (0 if frozen else metric.timestamp) or message.timestamp or None
             if time not in by_time or name in by_time[time]:
                 if len(records) >= self._limits.readings_per_message:
                     raise too_many(self._limits.readings_per_message)

@@ -12,9 +12,10 @@ filters:
       noise: auto             # how far it wanders in a second
     sensors:
       status:
-        topic: "{device}/events/rpc"
+        # A prefix may hold slashes, so this subscribes to everything. If none does, write {device}.
+        topic: "{device#}/events/rpc"
         where: {method: [NotifyStatus, NotifyFullStatus]}
-        time: params.ts
+        time: {field: params.ts, dates_only: true}    # on batteries, it may be the time since waking
         use: direct
         field: params.temperature:0.tC    # the quantity to follow; others are humidity:0.rh, switch:0.apower
         std: auto             # the noise of one reading

@@ -21,6 +21,7 @@ filters:
           - zigbee2mqtt/{name#}/get/+
           - zigbee2mqtt/{name#}/set
           - zigbee2mqtt/{name#}/set/+
+        bare: false           # "output: attribute_and_json" also sends each value on a topic of its own
         time: {field: last_seen, optional: true}
         repeats: ignore       # every message repeats the cached values of the other quantities
         use: direct
