@@ -27,7 +27,7 @@ test-cluster: kernels ## Test the cluster and the stores in network namespaces (
 
 test-lowest: $(VENV)/.dev ## Run the tests with the oldest dependencies that pyproject.toml allows
 	$(BIN)/uv pip compile pyproject.toml --extra cluster --extra postgres --extra plot --python $(BIN)/python \
-		--resolution lowest-direct --no-header --no-annotate --quiet > $(VENV)/lowest.txt
+		--resolution lowest-direct --only-binary :all: --no-header --no-annotate --quiet > $(VENV)/lowest.txt
 	$(MAKE) test VENV=$(VENV)/lowest CONSTRAINTS=$(VENV)/lowest.txt
 
 test-home-assistant: kernels ## Test against Home Assistant's core (PYTHON_FOR_HOME_ASSISTANT=python3.14)

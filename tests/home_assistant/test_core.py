@@ -40,6 +40,7 @@ def home_assistant(tmp_path):
     def start(broker):
         folder, log = tmp_path / f"core{free_port()}", tmp_path / "core.log"
         folder.mkdir()
+        (folder / "configuration.yaml").touch()
         command = [os.environ["HOME_ASSISTANT_PYTHON"], "-I", Path(__file__).with_name("core.py"), folder]
         with (
             Listener(broker, "homeassistant/status") as status,

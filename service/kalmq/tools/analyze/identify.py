@@ -149,7 +149,9 @@ def _fit(power: Matrix, delays: np.ndarray, poles: int, zeros: int) -> tuple[Mat
         ridge = autocovariance[0] * 1e-9 * (np.arange(poles) == 0)
         coefficients[:poles] = -solve_toeplitz(autocovariance[:poles] + ridge, autocovariance[1 : poles + 1])
     if poles + zeros:
-        coefficients = least_squares(whitened, coefficients, method="lm", ftol=1e-6, max_nfev=300).x
+        coefficients = least_squares(
+            whitened, coefficients, method="lm", x_scale="jac", ftol=1e-6, max_nfev=300
+        ).x
     variance = float((whitened(coefficients) ** 2).sum() * power.mean())
     return _minimum_phase(coefficients[poles:]), _minimum_phase(coefficients[:poles]), max(variance, 1e-300)
 
