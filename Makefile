@@ -26,7 +26,7 @@ test-cluster: kernels ## Test the cluster and the stores in network namespaces (
 	$(BIN)/python -m tests.support.hosts $(BIN)/pytest -m '' tests/cluster tests/store $(ARGS)
 
 test-lowest: $(VENV)/.dev ## Run the tests with the oldest dependencies that pyproject.toml allows
-	$(BIN)/uv pip compile pyproject.toml --extra cluster --extra postgres --extra plot --python $(BIN)/python \
+	$(BIN)/uv pip compile pyproject.toml $(addprefix --extra ,cluster mcap pandas parquet plot postgres) --python $(BIN)/python \
 		--resolution lowest-direct --only-binary :all: --no-header --no-annotate --quiet > $(VENV)/lowest.txt
 	$(MAKE) test VENV=$(VENV)/lowest CONSTRAINTS=$(VENV)/lowest.txt
 

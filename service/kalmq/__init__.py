@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from kalmq.config.errors import ConfigError
     from kalmq.config.loader import load_config, parse_config
+    from kalmq.replay.frames import fuse
     from kalmq.replay.fuser import Fuser
 
-__all__ = ["ConfigError", "Fuser", "load_config", "parse_config"]
+__all__ = ["ConfigError", "Fuser", "fuse", "load_config", "parse_config"]
 
 _HOMES = {
     "ConfigError": "config.errors",
     "Fuser": "replay.fuser",
+    "fuse": "replay.frames",
     "load_config": "config.loader",
     "parse_config": "config.loader",
 }

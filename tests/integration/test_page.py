@@ -7,6 +7,7 @@ from urllib.parse import urlencode
 import numpy as np
 import pytest
 from geographiclib.geodesic import Geodesic
+from selenium.webdriver import ActionChains
 from selenium.webdriver.common.keys import Keys
 
 from tests.support.brokers import any_broker
@@ -154,7 +155,9 @@ class Page:
 
     def trace(self, chart, name):
         return self.run(
-            "return document.getElementById(arguments[0]).data.find(t => t.name == arguments[1])", chart, name
+            "return document.getElementById(arguments[0]).traces.find(t => t.name == arguments[1])",
+            chart,
+            name,
         )
 
 
@@ -198,21 +201,48 @@ def test_charts_hold_the_readings_the_estimate_and_the_diagnostics(page, site):
         page.trace("autocorrelation", "gps: east")["y"]
         == device["sensors"][0]["fields"][0]["autocorrelation"]
     )
-    wait_until(lambda: len(page.texts("#track .scatterlayer .point")) == 51, what="the dots")
+    assert (
+        page.run("return document.querySelector('#track svg svg .dots').getAttribute('d')").count("M") == 50
+    )
     page.type("#quantity", "y")
     wait_until(lambda: page.trace("series", "estimate")["y"] == device["timeline"]["state"]["y"])
 
 
-def test_series_follows_new_readings_and_keeps_those_that_the_daemon_let_go(page, site):
+def test_series_follows_new_readings_and_opens_with_those_from_before_lateness(page, site):
     page.open("well")
     assert page.texts("#track-card") == []
     page.shows("#learnt", "Learnt: level.noise –")
     publish(site.broker, [("tanks/well", {"ts": ts, "<b>depth": 260}) for ts in (100, 200)])
     wait_until(lambda: page.trace("series", "sonar")["x"][-1] == 200, what="the new readings")
-    assert page.trace("series", "sonar")["y"][0] == pytest.approx(2.5)
-    assert 12 not in site.get("device", filter="tanks", device="well")["timeline"]["time"]
+    page.browser.refresh()
+    page.shows("#name", "well")
+    assert page.trace("series", "sonar")["y"] == pytest.approx([2.5, 2.6, 2.6])
+    assert page.trace("series", "estimate")["x"] == [12, 100, 200]
+    assert page.texts("#devices .chosen .value") == ["level2.60\u00a0m"]
     learnt = site.get("device", filter="tanks", device="well")["learnt"]
     page.shows("#learnt", f"Learnt: level.noise {learnt['level.noise']:#.2g}")
+
+
+def test_dragging_zooms_and_a_double_click_returns(page):
+    page.open("good")
+    chart, before = page.browser.find_element("id", "series"), page.texts("#series text")
+    ActionChains(page.browser).drag_and_drop_by_offset(chart, 60, 0).perform()
+    assert page.texts("#series text") != before
+    ActionChains(page.browser).double_click(chart).perform()
+    page.shows("#series text", *before)
+
+
+def test_at_a_phones_width_nothing_is_wider_than_the_screen(page):
+    page.open("good")
+    screen = {"width": 360, "height": 740, "deviceScaleFactor": 2, "mobile": True}
+    page.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    try:
+        widths = "return [...document.querySelectorAll('.chart > svg')].map(e => e.clientWidth)"
+        wait_until(lambda: all(250 < width < 360 for width in page.run(widths)), what="narrow charts")
+        assert page.run("return document.documentElement.scrollWidth") == 360
+        assert page.texts("#devices .chosen .value small") == ["x", "y"]
+    finally:
+        page.browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
 
 
 def test_search_narrows_the_list(page):
@@ -240,7 +270,9 @@ def test_geographic_device_has_its_uncertainty_in_metres_and_no_line_across_the_
 def test_page_asks_nothing_of_another_host_and_breaks_no_rule(page, site):
     page.open("good")
     fetched = page.run("return performance.getEntriesByType('resource').map(entry => entry.name)")
-    assert f"{site.daemon.url}/static/plotly.js" in fetched
+    files = {"/", *(url.removeprefix(site.daemon.url) for url in fetched if "/static/" in url)}
+    assert len(files) == 5
+    assert sum(len(site.daemon.get(path)[1]) for path in files) < 100_000
     assert [url for url in fetched if not url.startswith(f"{site.daemon.url}/")] == []
     errors = [entry["message"] for entry in page.browser.get_log("browser") if entry["level"] == "SEVERE"]
     assert [error for error in errors if "401" not in error] == []

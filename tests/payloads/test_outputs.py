@@ -26,11 +26,16 @@ def test_an_input_that_matches_an_output_is_refused(topic, publish, culprit):
         decoder(settings(topic=topic, filter={"publish": publish}))
 
 
-def test_one_filters_output_cannot_be_anothers_input():
-    data = settings()
-    data["filters"]["g"] = settings(topic="fused/f/{device}")["filters"]["f"]
-    with pytest.raises(ConfigError, match=r"filters\.g\.sensors\.s\.topic"):
-        decoder(data)
+def reading(**topics):
+    return {"filters": {name: settings(topic=topic)["filters"]["f"] for name, topic in topics.items()}}
+
+
+def test_filters_may_read_each_others_estimates_but_not_in_a_cycle():
+    assert decoder(reading(c="fused/b/{device}", b="fused/a/{device}", a="t/{device}")).chained == ["a", "b"]
+    with pytest.raises(ConfigError, match="in a cycle: "):
+        decoder(reading(c="fused/b/{device}", b="fused/a/{device}", a="fused/c/{device}"))
+    with pytest.raises(ConfigError, match=r"filters\.b\.sensors\.s\.topic"):
+        decoder(reading(a="t/{device}", b="health/a/{device}"))
 
 
 @pytest.mark.parametrize(
@@ -62,6 +67,11 @@ def test_excluding_one_device_does_not_exclude_the_output():
         ({"home_assistant": {"entities": ["y"]}}, "no such state"),
         ({"home_assistant": True, "format": "influx"}, "reads JSON"),
         ({"horizon": 5}, "every"),
+        ({"delta": {"y": 1}}, "no such state"),
+        ({"delta": "much"}, "above 0, or auto"),
+        ({"round": -1}, "decimals"),
+        ({"throttle": 60, "heartbeat": 10}, "longest pause"),
+        ({"values": "out/{name}"}, "whose it is"),
     ],
 )
 def test_a_bad_output_is_refused(publish, text):

@@ -10,7 +10,7 @@ def _option(flag: str, text: str) -> Any:
 
 
 _TOPIC = "The topic for a file that has none. {name} in it is filled from that column or payload field."
-_FORMAT = "recording, mosquitto, payloads or csv. By default the content tells."
+_FORMAT = "recording, mosquitto, payloads, csv, gpx, nmea, parquet or mcap. By default the content tells."
 _ENCODING = "For text that is not Unicode or Windows-1252, like cp1250."
 _INTERVAL = "The time between messages in a file that has no times at all. By default 1s."
 

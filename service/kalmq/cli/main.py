@@ -14,7 +14,9 @@ from kalmq.cli.cluster import cluster
 from kalmq.cli.demo import demo
 from kalmq.cli.device import device
 from kalmq.cli.init import init
+from kalmq.cli.library import library
 from kalmq.cli.record import record
+from kalmq.cli.remove import remove
 from kalmq.cli.replay import replay
 from kalmq.cli.run import run
 from kalmq.cli.simulate import simulate
@@ -35,8 +37,10 @@ app.command()(run)
 app.command()(cluster)
 app.command()(record)
 app.add_typer(device, name="device")
+app.command()(remove)
 app.add_typer(store, name="store")
 app.command()(init)
+app.command()(library)
 app.command()(check)
 app.command()(replay)
 app.command()(tune)

@@ -33,14 +33,7 @@ def record(
     force: Annotated[bool, typer.Option("--force", help="Replace a file that exists.")] = False,
 ) -> None:
     """Save live messages as a recording, for replay, tune and init --from. It can run beside the daemon."""
-    from kalmq.config.base import parse_duration
-
-    try:
-        seconds = None if duration is None else parse_duration(duration)
-    except ValueError as error:
-        raise ConfigError(f"--duration: {error}.") from None
-    if seconds is not None and not seconds > 0:
-        raise ConfigError("--duration must be more than 0.")
+    seconds = None if duration is None else seconds_of(duration)
     recorder = _recorder(source, [*(topics or []), *(topic or [])])
     with _open(output, append=append, force=force) as file:
         recorder.stop_on_signals()
@@ -52,12 +45,21 @@ def record(
     print(f"Recorded {recorder.count} messages.{advice}", file=sys.stderr)
 
 
-def _recorder(source: str, topics: list[str]) -> "Recorder":
-    from kalmq.config.loader import load_config
-    from kalmq.config.service import LimitsConfig, mqtt_from_url, names_a_broker
+def seconds_of(duration: str) -> float:
+    from kalmq.config.base import parse_duration
+
+    try:
+        seconds = float(parse_duration(duration))
+    except ValueError as error:
+        raise ConfigError(f"--duration: {error}.") from None
+    if not seconds > 0:
+        raise ConfigError("--duration must be more than 0.")
+    return seconds
+
+
+def check_topics(topics: list[str]) -> None:
     from kalmq.payloads.topics import star_hint
-    from kalmq.transport.dial import check_files
-    from kalmq.transport.recorder import Recorder, is_topic_filter
+    from kalmq.transport.recorder import is_topic_filter
 
     for topic in topics:
         if not is_topic_filter(topic):
@@ -66,6 +68,15 @@ def _recorder(source: str, topics: list[str]) -> "Recorder":
             )
         if hint := star_hint(topic):
             print(f"Warning: {hint}", file=sys.stderr)
+
+
+def _recorder(source: str, topics: list[str]) -> "Recorder":
+    from kalmq.config.loader import load_config
+    from kalmq.config.service import LimitsConfig, mqtt_from_url, names_a_broker
+    from kalmq.transport.dial import check_files
+    from kalmq.transport.recorder import Recorder
+
+    check_topics(topics)
     if names_a_broker(source):
         try:
             return Recorder(mqtt_from_url(source), LimitsConfig(), topics or ["#"])

@@ -12,8 +12,14 @@ from kalmq.cli.files import Columns, Decimal, Encoding, FileFormat, Interval, To
 def replay(
     config: Annotated[Path, typer.Argument(help="The YAML file.")],
     file: Annotated[
-        str, typer.Argument(help="A recording, mosquitto_sub output, payloads or CSV; - for standard input.")
+        str, typer.Argument(help="A recording, a log, a table or a track; - for standard input.")
     ],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", help="Write the estimates to a .csv, .parquet, .gpx, .geojson or .jsonl."
+        ),
+    ] = None,
     report: Annotated[
         Path | None, typer.Option(help="Write outcomes and each sensor's verdict to this JSON file.")
     ] = None,
@@ -39,7 +45,7 @@ def replay(
     from kalmq.replay.replay import ReplayOptions, replay_file
     from kalmq.tools.plot import check_plot_path, plot_recording
 
-    settings, options = load_config(config), ReplayOptions(smooth, influx, report, plot)
+    settings, options = load_config(config), ReplayOptions(smooth, influx, report, plot, output)
     if plot:
         check_plot_path(plot)
     elif device:

@@ -13,6 +13,7 @@ from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
 from kalmq.config.base import Written
 from kalmq.config.errors import ConfigError, Location, Source
+from kalmq.config.quantities import member_name, members
 from kalmq.config.schema import Config
 from kalmq.config.text import from_windows, wide_encoding
 from kalmq.config.validation import explain
@@ -64,6 +65,35 @@ def parse_config(text: str, *, name: str = "configuration") -> Config:
 def validate_config(data: Any, source: Source | None = None) -> Config:
     """Validate a configuration given as plain dicts and lists. Raises `ConfigError`."""
     source = source or Source()
+    config = _validated(data, source)
+    if any(block.quantities for block in config.filters.values()):
+        config = _with_members(data, source)
+    return config
+
+
+def _with_members(data: Any, source: Source) -> Config:
+    """A fault in the filter of a quantity is told at the line of the key that it came from."""
+    filters, groups, lines = {}, {}, dict(source.lines)
+    for group, block in data["filters"].items():
+        if not block.get("quantities"):
+            filters[group] = block
+            continue
+        for quantity, member in members(group, block).items():
+            name = member_name(group, quantity)
+            if name in data["filters"]:
+                raise source.error(("filters", name), f'"{group}" has a quantity by this name. Rename one.')
+            filters[name], groups[name] = member, group
+            own = {at: line for at, line in source.lines.items() if at[:2] == ("filters", group)}
+            lines |= {("filters", name, *at[2:]): line for at, line in own.items()}
+            if line := own.get(("filters", group, "quantities", quantity)):
+                lines["filters", name] = line
+    config = _validated(data | {"filters": filters}, Source(source.name, lines))
+    for name, group in groups.items():
+        config.filters[name]._group = group
+    return config
+
+
+def _validated(data: Any, source: Source) -> Config:
     try:
         config = Config.model_validate(data)
     except ValidationError as error:

@@ -30,6 +30,8 @@ class StateConfig(Periodic):
     noise: Expression = 0.0
     initial: Expression | None = None
     initial_std: Expression | None = None
+    unit: str | None = None
+    """For the page and Home Assistant. It converts nothing."""
     range: tuple[float | None, float | None] | None = None
     """Bounds on the estimate; with a period, the interval to wrap into."""
 
@@ -52,6 +54,7 @@ class OutputConfig(Periodic):
     """A quantity derived from the state, published with its own uncertainty."""
 
     value: Expression
+    unit: str | None = None
 
     _short_form = short_form("value")
 

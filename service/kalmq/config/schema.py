@@ -1,14 +1,15 @@
 """The whole configuration."""
 
-from typing import Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, PrivateAttr
+from pydantic import Field, PrivateAttr, model_validator
 
 from kalmq.config.base import Duration, Section, switch
 from kalmq.config.errors import Source
 from kalmq.config.health import HealthConfig
 from kalmq.config.model import ModelConfig, ParameterConfig
 from kalmq.config.publish import PublishConfig
+from kalmq.config.quantities import DEFAULT_MODEL, Quantities
 from kalmq.config.sensor import Confirm, SensorConfig
 from kalmq.config.service import HttpConfig, LimitsConfig, LogConfig, MetricsConfig, MqttConfig
 
@@ -24,6 +25,8 @@ class SigmaPointConfig(Section):
 class FilterConfig(Section):
     model: ModelConfig
     sensors: dict[str, SensorConfig] = Field(min_length=1)
+    quantities: Quantities = Field(default_factory=dict)
+    """Only in the file. The loader puts a filter for each in this one's place."""
     estimator: Literal["ekf", "ukf", "particle"] = "ekf"
     iterations: int = Field(default=1, ge=1, le=50)
     """Above 1, the EKF relinearises each update up to this many times."""
@@ -41,6 +44,28 @@ class FilterConfig(Section):
     health: HealthConfig = Field(default_factory=HealthConfig)
 
     _switch = switch("gate", on=0.9999)
+    _group: str | None = PrivateAttr(default=None)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_model(cls, data: Any) -> Any:
+        return {"model": DEFAULT_MODEL} | data if isinstance(data, dict) and data.get("quantities") else data
+
+    @model_validator(mode="after")
+    def _one_way_to_name_values(self) -> Self:
+        if self.quantities and (self.model.states or "axes" in (self.model.model_extra or ())):
+            raise ValueError('"quantities" names the states. Remove the model\'s "axes" or "states"')
+        for sensor in self.sensors.values() if self.quantities else ():
+            if sensor.fields or sensor.use not in (None, "direct") or "field" in (sensor.model_extra or ()):
+                raise ValueError(
+                    '"quantities" says what is read. Remove the sensor\'s "use", "field" and "fields"'
+                )
+        return self
+
+    @property
+    def group(self) -> str | None:
+        """The filter in the file, if this one stands for one of its `quantities`."""
+        return self._group
 
 
 class Config(Section):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 from urllib.parse import unquote, urlsplit
 
-from pydantic import Field, SecretStr, field_validator, model_validator
+from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
 
 from kalmq.config.base import Duration, PositiveDuration, Section, as_switch, switch
 from kalmq.config.errors import SettingError
@@ -176,11 +176,15 @@ def names_a_broker(argument: str) -> bool:
     return "://" in argument or (host is not None and not Path(argument).exists())
 
 
-def mqtt_from_url(url: str) -> MqttConfig:
-    """Settings for a bare URL, with any password from `KALMQ_MQTT_PASSWORD`. Raises `ValueError`."""
-    username = parse_broker_url(url).username
-    password = os.environ.get("KALMQ_MQTT_PASSWORD") if username else None
-    return MqttConfig(url=url, password=SecretStr(password) if password else None)
+def mqtt_from_url(url: str, **settings: Any) -> MqttConfig:
+    """Settings for a URL, with any password from `KALMQ_MQTT_PASSWORD`. Raises `ValueError`."""
+    has_user = parse_broker_url(url).username or settings.get("username")
+    password = os.environ.get("KALMQ_MQTT_PASSWORD") if has_user and "password_file" not in settings else None
+    try:
+        return MqttConfig(url=url, password=SecretStr(password) if password else None, **settings)
+    except ValidationError as error:
+        # Its own text would quote the password.
+        raise ValueError(error.errors()[0]["msg"].removeprefix("Value error, ")) from None
 
 
 class HttpConfig(Section):

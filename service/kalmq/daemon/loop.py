@@ -48,6 +48,7 @@ class Loop:
         )
         self._session_noted: str | None = store.note(_SESSION_NOTE)
         self.link.had_session = self._session_noted == (config.mqtt.session_name or "")
+        self.link.echo = bool(self.intake.decoder.chained)
         self._bypass = Bypass(self.link)
         self._held: tuple[Batch, list[Publication]] | None = None
         self._retry_at: float | None = 0.0
@@ -95,6 +96,7 @@ class Loop:
         self.link.reconfigure(
             setup.config.mqtt, setup.config.limits, self.intake.subscriptions, self.shard.birth_topics
         )
+        self.link.echo = bool(self.intake.decoder.chained)
         self._note_subscriptions()
         self._retry_at = 0.0
         return True

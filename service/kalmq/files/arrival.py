@@ -1,6 +1,6 @@
 """What stands in for arrival times in a file that has none: the readings before and after."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +37,18 @@ def mark_wild(window: Sequence[Readings], current: int, lateness_ns: int) -> Non
     for position in _wild(times, _streams(window)[rows + start], suspect, lateness_ns):
         if batch.received[rows[position]] == NO_TIME:
             batch.flags[rows[position]] |= WILD
+
+
+def runs_backwards(parts: Iterable[Readings]) -> bool:
+    """Whether nearly every reading is older than its sensor's last, and did not just arrive late."""
+    back = forward = 0
+    for part in parts:
+        streams = _streams([part])
+        order = np.argsort(streams, kind="stable")
+        same = np.diff(streams[order]) == 0
+        steps, waits = np.diff(part.time[order])[same], np.diff(part.received[order])[same]
+        back, forward = back + int(((steps < 0) & (waits <= 0)).sum()), forward + int((steps > 0).sum())
+    return back > max(4 * forward, 2)
 
 
 def _streams(window: Sequence[Readings]) -> NDArray[np.int64]:

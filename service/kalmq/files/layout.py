@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from kalmq.files.cells import has_unit
 from kalmq.files.decimals import is_number
 
 SAMPLE_LINES = 200
@@ -78,7 +79,7 @@ def _matches(names: Sequence[str], wanted: Collection[str]) -> int:
 
 
 def _is_data(row: Sequence[str]) -> bool:
-    return any(is_number(cell) or _DATE.match(cell) for cell in row)
+    return any(is_number(cell) or has_unit(cell) or _DATE.match(cell) for cell in row)
 
 
 def _header(rows: list[list[str]], delimiter: str, wanted: Collection[str]) -> Layout:

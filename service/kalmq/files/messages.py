@@ -2,14 +2,23 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
+from pathlib import Path
 
 from kalmq.config.service import LimitsConfig
+from kalmq.config.text import wide_encoding
 from kalmq.files import logs
+from kalmq.files.cells import UnitColumn
+from kalmq.files.history import influx
+from kalmq.files.history.gpx import read_gpx
+from kalmq.files.history.mcap import read_mcap
+from kalmq.files.history.nmea import read_nmea
+from kalmq.files.history.parquet import read_parquet
+from kalmq.files.history.rows import Row, as_messages
 from kalmq.files.layout import SAMPLE_LINES
 from kalmq.files.options import FileError, FileOptions, Problems
-from kalmq.files.source import Lines, read_lines
+from kalmq.files.source import Content, Lines, as_utf8, opened, read_lines, seekable
 from kalmq.files.table import Table
 from kalmq.files.template import TopicTemplate
 from kalmq.payloads.decode.sensor import SensorReader
@@ -22,10 +31,14 @@ _VERBOSE = re.compile(
     rb'[^\s,;"|]*[^\s,;"|0-9][^\s,;"|]*(?: [^\t,;"|]*)? [{\[]|[^\s,;"|0-9][^\t,;"|]*/[^\t,;"|]* \S'
 )
 _LINE_PROTOCOL = re.compile(rb"(?>(?:\\.|[^\s\\])+) (?>(?:\\.|[^\s\\=])+)=\S")
+_NMEA = re.compile(rb"[^{\[/]*?\$[A-Z]{4,6},")
+_BINARY = {"parquet": read_parquet, "mcap": read_mcap}
 _REMARKS = (b"#", b"// ", b"```")
 _SAMPLED_BYTES = 2000
 _ESCAPED_GROWTH = 6
 """How much longer a payload can get when it is written as a JSON string."""
+
+Source = str | os.PathLike[str] | Iterable[Row]
 
 
 class MessageFile:
@@ -33,7 +46,7 @@ class MessageFile:
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        source: Source,
         options: FileOptions,
         readers: Sequence[SensorReader] = (),
         limits: LimitsConfig | None = None,
@@ -42,33 +55,69 @@ class MessageFile:
         progress: bool = True,
     ) -> None:
         """The sensors' readers, if there are any, help to recognise topics and columns."""
-        self.path = os.fspath(path)
+        self._rows = None if isinstance(source, str | os.PathLike) else source
+        self.path = os.fspath(source) if isinstance(source, str | os.PathLike) else "the table"
         self.problems = Problems("standard input" if self.path == "-" else self.path)
-        self.format = options.format
+        self.format = options.format if self._rows is None else "csv"
+        self.units = {
+            column.path.key or column.path.text: UnitColumn(column.unit or column.to)
+            for reader in readers
+            for column in reader.columns.values()
+        }
+        """Of a table's columns, as far as they have been read."""
         self._options = options
         self._readers = readers
         self._longest = _ESCAPED_GROWTH * (limits or LimitsConfig()).payload_bytes + (1 << 17)
         self._progress = progress
         self._default_topic = default_topic
 
+    @property
+    def stem(self) -> str:
+        """A name for the device of a file that has only one."""
+        return "device" if self.path == "-" else Path(self.path).name.partition(".")[0] or "device"
+
+    @property
+    def is_table(self) -> bool:
+        """Whether the order of its rows is a matter of sorting, not of arrival."""
+        return self.format in ("csv", "tsv", "parquet", "gpx")
+
     def __iter__(self) -> Iterator[logs.Numbered]:
-        source = read_lines(
-            self.path, self._options.encoding, self._longest, self.problems, progress=self._progress
-        )
-        try:
+        if self._rows is not None:
+            yield from self._from_rows(self._rows)
+            return
+        with opened(self.path, self.problems, progress=self._progress) as content:
+            self.format = self.format or _by_start(content.start, self.path)
+            yield from (batch for batch in self._from_content(content) if batch.lines)
+
+    def _from_content(self, content: Content) -> Iterator[logs.Numbered]:
+        encoding = self._options.encoding
+        if not content.start:
+            raise FileError(f"{self.problems.name}: the file is empty.")
+        if self.format in _BINARY:
+            with seekable(content) as file:
+                yield from self._from_rows(_BINARY[self.format](file, self.problems))
+        elif self.format == "gpx":
+            data = b"".join(as_utf8(content, encoding, self.problems))
+            yield from self._from_rows(read_gpx(data, self.stem, self.problems))
+        else:
+            source = read_lines(content, encoding, self._longest, self.problems)
             first = next((batch for batch in source if any(map(bytes.strip, batch.lines))), None)
             if first is None:
                 raise FileError(f"{self.problems.name}: the file is empty.")
             self.format = self.format or self._recognise(first.lines)
-            yield from (batch for batch in self._read(chain([first], source)) if batch.lines)
-        finally:
-            source.close()
+            yield from self._read(chain([first], source))
+
+    def _from_rows(self, rows: Iterable[Row]) -> Iterator[logs.Numbered]:
+        return as_messages(rows, self._template, bool(self._options.topic), self.problems)
 
     def _read(self, batches: Iterator[Lines]) -> Iterator[logs.Numbered]:
         if self.format == "payloads":
             return logs.read_payloads(batches, self._template(), self.problems)
         if self.format in ("csv", "tsv"):
-            return iter(Table(batches, self._options, self._wanted(), self._template, self.problems))
+            settings = self._options, self._wanted(), self.units, self._template, self.problems
+            return chain.from_iterable(Table(table, *settings) for table in influx.tables(batches))
+        if self.format == "nmea":
+            return self._from_rows(read_nmea(batches, self.stem, self.problems))
         if self._options.topic:
             self.problems.note("has topics of its own, so --topic is not used.")
         read = logs.read_recording if self.format == "recording" else logs.read_mosquitto
@@ -77,9 +126,13 @@ class MessageFile:
     def _recognise(self, lines: list[bytes]) -> str:
         if self._options.columns or re.search(r"\.[ct]sv(\.gz)?$", self.path, re.IGNORECASE):
             return "csv"
+        if any(map(influx.ANNOTATION.match, lines[:SAMPLE_LINES])):
+            return "csv"
         filled = [line for line in lines if line.strip() and not line.startswith(_REMARKS)]
         filled = filled[:SAMPLE_LINES] or [b""]
         sample = [line.strip()[:_SAMPLED_BYTES] for line in filled]
+        if 3 * sum(bool(_NMEA.match(line)) for line in sample) > len(sample):
+            return "nmea"
         if sample[0] in (b"{", b"[") or sample[0].startswith(b"[{"):
             is_recording = _ENTRY.search(b"".join(sample)[:_SAMPLED_BYTES])
             if is_recording and sample[0] != b"{":
@@ -132,6 +185,18 @@ class MessageFile:
                 key = path.key or path.text
                 wanted[key] = wanted.get(key, False) or path in numeric
         return wanted
+
+
+def _by_start(start: bytes, path: str) -> str | None:
+    """The formats that are not read line by line. A file whose start is damaged is known by its name."""
+    text = start[:4096].decode(wide_encoding(start) or "utf-8", errors="replace").lstrip("\ufeff \t\r\n")
+    marks = {
+        "parquet": start.startswith(b"PAR1"),
+        "mcap": start.startswith(b"\x89MCAP"),
+        "gpx": text.startswith("<") and "<gpx" in text,
+    }
+    named = (kind for kind in marks if path.lower().endswith(f".{kind}"))
+    return next((kind for kind, found in marks.items() if found), next(named, None))
 
 
 def _is_entry(line: bytes) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from kalmq.config.base import parse_duration
 from kalmq.config.errors import ConfigError
 
-FORMATS = ("recording", "mosquitto", "payloads", "csv")
+FORMATS = ("recording", "mosquitto", "payloads", "csv", "gpx", "nmea", "parquet", "mcap")
 
 _SHOWN_OF_A_KIND = 100
 _EXCERPT = 120
@@ -65,6 +65,8 @@ class Problems:
         """Lines from which no message could be made."""
         self.first_bad_line = ""
         self.cut_short = False
+        self.open_line = 0
+        """The number of the last line, if that has no line end."""
         self._told: Counter[str] = Counter()
 
     def bad_line(self, line: int, text: str, content: bytes | str = b"") -> None:
@@ -90,6 +92,12 @@ class Problems:
         for text, count in self._told.items():
             if count > _SHOWN_OF_A_KIND:
                 log.warning("%s: and %d more lines: %s.", self.name, count - _SHOWN_OF_A_KIND, text)
+
+
+def missing_extra(extra: str, purpose: str) -> FileError:
+    return FileError(
+        f"{purpose} needs the extra \"{extra}\". In kalmq's source folder, run: pip install '.[{extra}]'"
+    )
 
 
 def excerpt(content: bytes | str) -> str:

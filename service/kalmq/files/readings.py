@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 from kalmq.config.schema import Config
 from kalmq.engine.batch import Outcome, Readings
-from kalmq.files.arrival import Arrivals, mark_wild
-from kalmq.files.logs import Numbered
-from kalmq.files.messages import MessageFile
+from kalmq.files.arrival import Arrivals, mark_wild, runs_backwards
+from kalmq.files.messages import MessageFile, Source
 from kalmq.files.options import FileError, FileOptions, excerpt
 from kalmq.models.spec import FilterSpec
 from kalmq.payloads.dates import AMBIGUOUS
@@ -34,7 +33,7 @@ class ReadingFile:
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: Source,
         config: Config,
         specs: Mapping[str, FilterSpec],
         options: FileOptions | None = None,
@@ -42,10 +41,10 @@ class ReadingFile:
         progress: bool = True,
     ) -> None:
         self._options = options or FileOptions()
-        self._decoder = Decoder(config, specs)
+        self.decoder = Decoder(config, specs)
         self._lateness = {name: round(spec.config.lateness * 1e9) for name, spec in specs.items()}
-        self._file = MessageFile(path, self._options, self._decoder.readers, config.limits, progress=progress)
-        self.problems, self.warnings = self._file.problems, self._decoder.warnings
+        self._file = MessageFile(path, self._options, self.decoder.readers, config.limits, progress=progress)
+        self.problems = self._file.problems
         self.messages = self.unmatched = self.readings = 0
         self._seen: dict[str, bytes] = {}
         self._causes: Counter[str] = Counter()
@@ -54,7 +53,7 @@ class ReadingFile:
         arrivals = Arrivals(self._options.interval_ns)
         before: Batch | None = None
         current: Batch | None = None
-        for after in chain(map(self._decode, self._file), [None]):
+        for after in chain(self._batches(), [None]):
             if current is not None:
                 self._mark_wild(before, current, after)
                 arrivals.fill(current.decoded, len(current.messages))
@@ -77,8 +76,21 @@ class ReadingFile:
             raise FileError(self.problems.describe(*place))
         self.problems.tell(*place)
 
-    def _decode(self, numbered: Numbered) -> Batch:
-        batch = Batch(numbered.messages, numbered.lines, self._decoder.decode(numbered.messages))
+    def _batches(self) -> Iterator[Batch]:
+        """A table that has its newest rows first is read whole, and turned round."""
+        batches = iter(self._file)
+        for numbered in batches:
+            decoded = self.decoder.decode(numbered.messages)
+            if not self.readings and runs_backwards(decoded.readings.values()):
+                if self._file.is_table:
+                    for part in reversed([numbered, *batches]):
+                        messages = part.messages.take(slice(None, None, -1))
+                        yield self._counted(Batch(messages, part.lines[::-1], self.decoder.decode(messages)))
+                    return
+                self.problems.note("has its newest readings first. Sort it by time, oldest first.")
+            yield self._counted(Batch(numbered.messages, numbered.lines, decoded))
+
+    def _counted(self, batch: Batch) -> Batch:
         self.messages += len(batch.messages)
         self.unmatched += len(batch.decoded.unmatched)
         first = not self.readings
@@ -97,7 +109,7 @@ class ReadingFile:
 
     def _look_for_day_numbers(self, decoded: Decoded) -> None:
         """A spreadsheet's dates are days since 1899, which look like seconds on a device's own clock."""
-        for reader in self._decoder.readers:
+        for reader in self.decoder.readers:
             readings, options = decoded.readings.get(reader.filter), reader.time_options
             if readings and options.field and not (options.unit or options.format):
                 days = readings.time[readings.sensor == reader.index] / 1e9
@@ -120,7 +132,7 @@ class ReadingFile:
         lines.append(f"Seen, reading it as --format {self._file.format}: {self.messages} messages")
         lines += [f"  {excerpt(topic)}  {excerpt(payload)}" for topic, payload in self._seen.items()]
         lines.append("Expected:")
-        for reader in self._decoder.readers:
+        for reader in self.decoder.readers:
             paths = ", ".join(dict.fromkeys(path.text for path in reader.paths))
             lines.append(f"  {reader.pattern.text}  {reader.config.format} with {paths}")
         causes = [(count, text) for text, count in self._causes.most_common(_EXAMPLES)]

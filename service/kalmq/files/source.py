@@ -4,9 +4,10 @@ import codecs
 import gzip
 import io
 import sys
+import tempfile
 import zlib
-from collections.abc import Generator, Iterable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -20,6 +21,7 @@ BATCH_LINES = 4096
 _BLOCK_BYTES = 1 << 18
 _BATCH_BYTES = 16 << 20
 _START_BYTES = 512
+_ADDED_END = b"\n"
 _TOO_LONG = "the line is too long for limits.payload_bytes. Split a JSON array with: jq -c '.[]'"
 _OTHER_FILES = {
     b"PK\x03\x04": "a zip archive or a spreadsheet. Unpack it, or save it as CSV",
@@ -27,6 +29,8 @@ _OTHER_FILES = {
     b"SQLite format": "a database. Export its table as CSV",
     b"\xfd7zXZ": "compressed with xz. Pipe it in: xzcat FILE | kalmq ... -",
     b"\x28\xb5\x2f\xfd": "compressed with zstd. Pipe it in: zstdcat FILE | kalmq ... -",
+    b"#ROSBAG": "a ROS 1 bag. Convert it with: mcap convert FILE out.mcap",
+    b"ARROW1": "an Arrow file. Save it as Parquet",
     b"BZh91AY": "compressed with bzip2. Pipe it in: bzcat FILE | kalmq ... -",
 }
 
@@ -40,10 +44,10 @@ class Lines(NamedTuple):
 class _Raw(io.RawIOBase):
     """A stream whose start can be looked at, and whose progress can be shown."""
 
-    def __init__(self, stream: BinaryIO) -> None:
-        self._stream = stream
+    def __init__(self, stream: BinaryIO, advance: Callable[[int], object]) -> None:
+        self._stream, self._advance = stream, advance
         self.start = self._pending = stream.read(_START_BYTES)
-        self.position = 0
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -52,25 +56,55 @@ class _Raw(io.RawIOBase):
         data = self._pending[: len(buffer)] or self._stream.read(len(buffer))
         self._pending = self._pending[len(data) :]
         buffer[: len(data)] = data
-        self.position += len(data)
+        self._position += len(data)
+        self._advance(self._position)
         return len(data)
 
 
-def read_lines(
-    path: str, encoding: str | None, longest: int, problems: Problems, *, progress: bool
-) -> Generator[Lines, None, None]:
-    """Batches of lines. Lines of more than `longest` bytes are reported and come as blank ones."""
+class Content(NamedTuple):
+    start: bytes
+    """The first few hundred bytes at least, unless there are fewer."""
+    blocks: Iterator[bytes]
+    """All of it, from the start."""
+    file: BinaryIO | None
+    """The same, if it can be read in any order."""
+
+
+@contextmanager
+def opened(path: str, problems: Problems, *, progress: bool) -> Iterator[Content]:
+    """A file's bytes, unzipped."""
     with ExitStack() as stack:
         try:
             stream = sys.stdin.buffer if path == "-" else stack.enter_context(Path(path).open("rb"))
         except OSError as error:
             raise FileError(f"{path}: cannot be read: {error.strerror}.") from None
-        raw = _Raw(stream)
-        advance = stack.enter_context(progress_bar(problems.name, stream, progress))
-        blocks = _unzipped(raw, problems) if raw.start[:2] == b"\x1f\x8b" else _blocks(raw)
-        for batch in _batches(_split(_as_utf8(blocks, encoding, problems), longest, problems)):
-            advance(raw.position)
-            yield _tidied(batch, problems)
+        raw = _Raw(stream, stack.enter_context(progress_bar(problems.name, stream, progress)))
+        zipped = raw.start[:2] == b"\x1f\x8b"
+        blocks, start = _unzipped(raw, problems) if zipped else _blocks(raw), b""
+        while len(start) < _START_BYTES and (block := next(blocks, b"")):
+            start += block
+        for mark, kind in _OTHER_FILES.items():
+            if start.startswith(mark):
+                raise FileError(f"{problems.name}: this is {kind}.")
+        yield Content(start, chain([start], blocks), stream if stream.seekable() and not zipped else None)
+
+
+@contextmanager
+def seekable(content: Content) -> Iterator[BinaryIO]:
+    if content.file:
+        content.file.seek(0)
+        yield content.file
+        return
+    with tempfile.TemporaryFile() as copy:
+        copy.writelines(content.blocks)
+        copy.seek(0)
+        yield copy
+
+
+def read_lines(content: Content, encoding: str | None, longest: int, problems: Problems) -> Iterator[Lines]:
+    """Batches of lines. Lines of more than `longest` bytes are reported and come as blank ones."""
+    for batch in _batches(_split(as_utf8(content, encoding, problems), longest, problems)):
+        yield _tidied(batch, problems)
 
 
 def _blocks(raw: _Raw) -> Iterator[bytes]:
@@ -90,20 +124,14 @@ def _unzipped(raw: _Raw, problems: Problems) -> Iterator[bytes]:
         raise FileError(f"{problems.name}: the gzip data is damaged. Get a new copy of the file.") from None
 
 
-def _as_utf8(blocks: Iterator[bytes], encoding: str | None, problems: Problems) -> Iterator[bytes]:
-    start = b""
-    while len(start) < _START_BYTES and (block := next(blocks, b"")):
-        start += block
-    for mark, kind in _OTHER_FILES.items():
-        if start.startswith(mark):
-            raise FileError(f"{problems.name}: this is {kind}.")
-    encoding = encoding or wide_encoding(start)
+def as_utf8(content: Content, encoding: str | None, problems: Problems) -> Iterator[bytes]:
+    encoding = encoding or wide_encoding(content.start)
     if encoding is None:
-        yield from chain([start], blocks)
+        yield from content.blocks
         return
     decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
     try:
-        for block in chain([start], blocks):
+        for block in content.blocks:
             yield decoder.decode(block).encode(errors="replace")
     except UnicodeError as error:
         raise FileError(f"{problems.name}: cannot be read as {encoding}: {error}.") from None
@@ -124,13 +152,15 @@ def _split(blocks: Iterable[bytes], longest: int, problems: Problems) -> Iterato
                 problems.bad_line(count + len(lines) + 1, _TOO_LONG)
             rest, overlong = b"", True
         count += len(lines)
+        if block != _ADDED_END:
+            problems.open_line = count + 1 if rest and not rest.endswith(b"\r") else 0
         yield lines
 
 
 def _last_line_end(problems: Problems) -> Iterator[bytes]:
     """A line that was cut stays open, since what is left of a number would be read as another."""
     if not problems.cut_short:
-        yield b"\n"
+        yield _ADDED_END
 
 
 def _batches(pieces: Iterable[list[bytes]]) -> Iterator[Lines]:

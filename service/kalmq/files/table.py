@@ -7,6 +7,7 @@ from itertools import chain, repeat
 import msgspec
 
 from kalmq.engine.batch import NO_TIME
+from kalmq.files.cells import MixedUnits, UnitColumn, converted
 from kalmq.files.decimals import AmbiguousNumber, NumberColumn, evident_mark
 from kalmq.files.layout import SAMPLE_LINES, find_layout, loose, split_row
 from kalmq.files.logs import Numbered, arrival
@@ -27,10 +28,14 @@ class Table:
         batches: Iterable[Lines],
         options: FileOptions,
         wanted: Mapping[str, bool] | None,
+        units: dict[str, UnitColumn],
         template: Callable[[], TopicTemplate],
         problems: Problems,
     ) -> None:
-        """`wanted` has the keys that the sensors read, and whether each is a number. None takes all."""
+        """`wanted` has the keys that the sensors read, and whether each is a number. None takes all.
+
+        `units` has the columns whose cells may show one. With no sensors, every column is added to it.
+        """
         self._problems = problems
         batches = iter(batches)
         first = next(batches)
@@ -46,7 +51,7 @@ class Table:
                 "its columns with --columns time,x,y. "
                 f"It starts: {excerpt(next(filter(None, sample), ''))}"
             )
-        self._open_ended = bool(options.columns)
+        self._open_ended = self._ragged = bool(options.columns)
         self._header = sample[layout.start - 1].strip() if layout.start else None
         self._batches = chain([Lines(first.first + layout.start, first.lines[layout.start :])], batches)
         self._topic = None if options.topic else self._find(_TOPIC)
@@ -62,6 +67,9 @@ class Table:
             for key in self._columns
             if keys.get(key)
         }
+        for key in self._columns if wanted is None else ():
+            units.setdefault(key, UnitColumn(None))
+        self._units = {at: units[key] for key, at in self._columns.items() if key in units}
         self._arrivals = NumberColumn(self._delimiter, options.decimal, mark)
 
     def _topic_keys(self) -> list[str]:
@@ -137,7 +145,10 @@ class Table:
             elif len(cells) > width and not self._open_ended and any(map(str.strip, cells[width:])):
                 fault = f"the row has more cells than the header's {width}. Quote numbers that have a comma"
                 self._problems.bad_line(first + index, fault, line)
+            elif len(cells) < width and first + index == self._problems.open_line and not self._ragged:
+                self._problems.bad_line(first + index, "the last row is cut short", line)
             else:
+                self._ragged |= len(cells) < width
                 numbers.append(first + index)
                 rows.append(cells if len(cells) >= width else cells + [""] * (width - len(cells)))
         return numbers, rows, len(lines)
@@ -211,7 +222,14 @@ class Table:
         if '="' in "".join(cells):
             cells = [cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' else cell for cell in cells]
         try:
-            return numeric.plain(cells) if numeric else cells
+            plain, conversions = self._units[at].split(cells) if at in self._units else (cells, [])
+            return converted(numeric.plain(plain) if numeric else plain, conversions)
+        except MixedUnits as error:
+            raise FileError(
+                f'{self._problems.name}:{numbers[error.row]}: "{excerpt(cells[error.row])}" in the column '
+                f'"{self.names[at]}" is cut short, or cannot be given in {self._units[at].unit}. '
+                'Export the data without formatting: in Grafana, turn off "Formatted data".'
+            ) from None
         except AmbiguousNumber as error:
             raise FileError(
                 f'{self._problems.name}:{numbers[error.row]}: "{cells[error.row]}" in the column '

@@ -9,6 +9,8 @@ from kalmq.config.schema import FilterConfig
 from kalmq.config.sensor import SensorConfig
 from kalmq.models.equations import Equations
 
+_ON_EARTH = {"lat": "°", "lon": "°", "v_east": "m/s", "v_north": "m/s", "speed": "m/s", "altitude": "m"}
+
 
 @dataclass(frozen=True)
 class Column:
@@ -57,3 +59,18 @@ class FilterSpec:
     def names(self) -> tuple[str, ...]:
         """The columns of an estimate: states, then outputs."""
         return self.states + self.outputs
+
+    @property
+    def group(self) -> str:
+        """Its name in the file."""
+        return self.config.group or self.name
+
+    def unit_of(self, name: str) -> str | None:
+        """As declared, or that which a field that reads it directly is converted to."""
+        model, options = self.config.model, self.config.publish.home_assistant
+        entity = ((options and options.entities) or {}).get(name)
+        fields = (field for sensor in self.sensors for field in sensor.config.fields.values())
+        units = [(model.states.get(name) or model.outputs[name]).unit, entity.unit if entity else None]
+        units += [field.to for field in fields if field.measures == name]
+        units += [_ON_EARTH.get(name)] if model.geographic else []
+        return next(filter(None, units), None)

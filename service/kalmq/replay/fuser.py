@@ -3,14 +3,18 @@
 from collections.abc import Iterable
 from typing import Any
 
+import msgspec
+
 from kalmq.config.schema import Config
-from kalmq.engine.batch import NO_TIME
+from kalmq.engine.batch import NO_TIME, Estimates
 from kalmq.engine.engine import Engine
 from kalmq.models.resolve import resolve
 from kalmq.payloads.decode.decoder import Decoder
 from kalmq.payloads.encode.encoder import Encoder
 from kalmq.payloads.messages import Messages
+from kalmq.replay.chain import Chain
 from kalmq.replay.report import Tally, sensor_rows
+from kalmq.replay.run import FilterRun
 
 Document = dict[str, Any]
 Message = tuple[str, bytes | str] | tuple[str, bytes | str, float | None]
@@ -23,9 +27,13 @@ class Fuser:
         """Raises `ConfigError`."""
         specs = resolve(config)
         self._decoder = Decoder(config, specs)
-        self._engines = {name: Engine(spec, config.limits) for name, spec in specs.items()}
-        self._encoders = {name: Encoder(spec) for name, spec in specs.items()}
         self._tally = Tally()
+        self._chain = Chain(self._decoder, self._tally)
+        self._estimates: list[Document] = []
+        self._runs = {
+            name: FilterRun(Engine(spec, config.limits), self._chain, self._keep, timer=False)
+            for name, spec in specs.items()
+        }
 
     def feed(self, topic: str, payload: bytes | str, received: float | None = None) -> list[Document]:
         """The estimates that one message yields. `received` is its arrival, in epoch seconds."""
@@ -37,18 +45,16 @@ class Fuser:
         for topic, payload, *rest in messages:
             received = NO_TIME if not rest or rest[0] is None else round(rest[0] * 1e6) * 1000
             batch.add(topic, payload.encode() if isinstance(payload, str) else payload, received)
-        decoded, estimates = self._decoder.decode(batch), []
-        self._tally.add_rejections(decoded.rejections)
-        for name, readings in decoded.readings.items():
-            result = self._engines[name].process(readings)
-            self._tally.add_result(result)
-            estimates += self._encoders[name].documents(result.estimates, result.details)
-        return estimates
+        self._estimates = []
+        for name, readings, origins in self._chain.readings(self._decoder.decode(batch)):
+            for _, _, result in self._runs[name].process(readings, origins):
+                self._tally.add_result(result)
+        return self._estimates
 
     def latest(self, filter: str, device: str) -> Document | None:
         """A device's newest estimate, if it has one."""
-        engine = self._engines[filter]
-        found = self._encoders[filter].documents(engine.latest([device] if device in engine else []))
+        run = self._runs[filter]
+        found = run.encoder.documents(run.engine.latest([device] if device in run.engine else []))
         return found[0] if found else None
 
     def report(self) -> Document:
@@ -56,5 +62,8 @@ class Fuser:
         return {
             "outcomes": dict(self._tally.outcomes),
             "events": dict(self._tally.events),
-            "sensors": [row for engine in self._engines.values() for row in sensor_rows(engine)],
+            "sensors": [row for run in self._runs.values() for row in sensor_rows(run.engine)],
         }
+
+    def _keep(self, _: Encoder, __: Estimates, records: list[Any]) -> None:
+        self._estimates += msgspec.json.decode(msgspec.json.encode(records))

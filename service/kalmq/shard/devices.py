@@ -49,9 +49,10 @@ def _open(config: Config, access: Access) -> Store:
 
 def _lanes_with(store: Store, config: Config, device: str, filter_name: str | None) -> list[Lane]:
     specs = resolve(config)
-    if filter_name is not None and filter_name not in specs:
+    if filter_name is not None and not any(filter_name in (s.name, s.group) for s in specs.values()):
         raise ConfigError(f'There is no filter "{filter_name}". {suggest(filter_name, specs)}')
-    lanes = {name: Lane(spec, config.limits) for name, spec in specs.items() if filter_name in (None, name)}
+    chosen = [spec for spec in specs.values() if filter_name in (None, spec.name, spec.group)]
+    lanes = {spec.name: Lane(spec, config.limits) for spec in chosen}
     with store.database.transaction(write=False):
         recover(store, lanes, {partition_of(device)})
         resets = store.resets()

@@ -12,6 +12,7 @@ from kalmq.payloads.encode.encoder import Encoder
 from kalmq.payloads.messages import Publication
 from kalmq.shard.health import HealthTable
 from kalmq.shard.home_assistant import Presence
+from kalmq.shard.recent import Recent
 from kalmq.shard.tally import Tally
 from kalmq.shard.waiting import Waiting
 from kalmq.store.records import Layout, Mark, Snapshot
@@ -29,6 +30,7 @@ class Lane:
         self.tally = Tally(spec)
         self.waiting = Waiting(self.engine.effort)
         self.presence = Presence(self.engine, self.encoder)
+        self.recent = Recent(spec)
         self.layout = Layout.of(spec, self.engine.layout)
         self.changed: set[str] = set()
         """Devices whose snapshots lag behind the journal."""
@@ -39,12 +41,15 @@ class Lane:
         result = self.engine.process(readings)
         self.waiting.note_cost(time.thread_time() - began, len(readings))
         self.tally.note(readings, result)
+        self.recent.note(readings, result.estimates)
         if len(self.engine) >= self.limits.devices and not whole:
             # Recovery may find room where there was none, and a flood of ids should cost no disk.
             readings = readings.take(np.flatnonzero(result.event != Event.TOO_MANY_DEVICES))
         self.changed.update(readings.devices)
-        timed = self.spec.config.publish.every is not None
-        messages = [] if timed else self.encoder.estimates(result.estimates, result.details)
+        messages = []
+        if self.spec.config.publish.every is None:
+            chosen = self.encoder.sieve.sift(result.estimates, time.monotonic())
+            messages = self.encoder.estimates(chosen, result.details)
         return (
             result,
             readings,
@@ -78,7 +83,13 @@ class Lane:
     def newest(self, devices: list[str]) -> list[Publication]:
         if self.spec.config.publish.every:
             return []
-        return self.encoder.estimates(self.engine.latest(self.presence.alive(devices)))
+        latest = self.engine.latest(self.presence.alive(devices))
+        return self.encoder.estimates(self.encoder.sieve.sift(latest, time.monotonic(), forced=True))
+
+    def due(self, now: float) -> list[str]:
+        """The devices whose newest estimate is to be sent although no reading has come."""
+        owed = self.encoder.sieve.due(now)
+        return list(dict.fromkeys(self.presence.due(now) + ([] if self.spec.config.publish.every else owed)))
 
     def remove(self, devices: list[str]) -> list[Publication]:
         if not (devices := self.present(devices)):
@@ -86,4 +97,7 @@ class Lane:
         self.engine.remove(devices)
         self.presence.forget(devices)
         self.changed.difference_update(devices)
-        return self.health.remove(devices)
+        self.encoder.sieve.forget(devices)
+        self.recent.forget(devices)
+        cleared = self.encoder.clearing(devices) if self.spec.config.publish.clear else []
+        return self.health.remove(devices) + cleared

@@ -72,7 +72,7 @@ class Shard:
         self.due = 0.0
         """The monotonic time at which `work` next has something to do."""
         self._saving, self._sweeping, self._repeating = Job(share=0.2), Job(share=0.05), Job(share=0.5)
-        self._serving, self._greeting = Job(share=1.0), Job(share=0.5)
+        self._serving, self._resending = Job(share=1.0), Job(share=0.5)
         self._throttle = Throttle(log)
         self._timers: dict[str, Job] = {}
         self._starts: dict[Job, float] = {}
@@ -203,6 +203,8 @@ class Shard:
         new = {name: lane for name, lane in lanes.items() if self.lanes.get(name) is not lane}
         unwanted = review_holdings(store.holdings(self.partitions), lanes, self.config.limits.idle)
         found = recover(store, new, self.partitions)
+        for lane in new.values():
+            lane.encoder.sieve.expect(lane.engine.devices, time.monotonic())
         self.lanes = dict(lanes)
         self.birth_topics = birth_topics(self.config)
         change = self.ledger.change
@@ -214,7 +216,7 @@ class Shard:
             lanes[name].changed |= devices
             self._undelivered[name] = self._undelivered.get(name, set()) | devices
         self._repeating.start(self._repeat())
-        for job in (self._sweeping, self._serving, self._greeting):
+        for job in (self._sweeping, self._serving, self._resending):
             job.cancel()
         self._timers = {
             name: Job(share=0.5) for name, lane in lanes.items() if lane.spec.config.publish.every
@@ -230,7 +232,7 @@ class Shard:
             self._schedule(self._sweeping, self.config.metrics.interval, self._sweep, now)
             if not self._serving.running and any(lane.waiting for lane in self.lanes.values()):
                 self._serving.start(self._serve())
-            jobs += [self._sweeping, self._repeating, self._serving, self._greeting]
+            jobs += [self._sweeping, self._repeating, self._serving, self._resending]
             if outlet.listening_since_ns is not None:
                 for name, timer in self._timers.items():
                     lane = self.lanes[name]
@@ -256,11 +258,12 @@ class Shard:
     def _upkeep(self, outlet: Outlet, now: float) -> None:
         self._note_delivery(outlet.delivered)
         self._apply_resets()
-        if self.birth_topics and not self._greeting.running:
-            self._greeting.start(self._greet(now))
+        if not self._resending.running:
+            self._resending.start(self._resend(now))
         lagging = 0
         for lane in self.lanes.values():
             lane.tally.fold()
+            lane.recent.fold()
             lagging += len(lane.changed)
         if not self._saving.running and self.ledger.journal_bytes > max(
             JOURNAL_BYTES, lagging * self._snapshot_bytes / 2
@@ -268,7 +271,8 @@ class Shard:
             self._starts[self._saving] = now
 
     def _note_delivery(self, delivered: bool) -> None:
-        settled = delivered and not self.ledger.messages and not any(self._undelivered.values())
+        held = any(lane.encoder.sieve.held() for lane in self.lanes.values())
+        settled = delivered and not held and not self.ledger.messages and not any(self._undelivered.values())
         if settled and self._delivered < self.ledger.position:
             self._delivered = self.ledger.change.delivered = self.ledger.position
 
@@ -317,7 +321,7 @@ class Shard:
             estimates = lane.engine.forecast(devices, time.time_ns(), lane.spec.config.publish.horizon)
             self.ledger.record(lane.layout, Kind.FORECAST, records.encode_devices(devices))
             lane.changed.update(devices)
-            self.ledger.messages += lane.encoder.timed(*estimates)
+            self.ledger.messages += lane.encoder.timed(*lane.encoder.sift_timed(*estimates, time.monotonic()))
 
     def _serve(self) -> Iterator[None]:
         """Fuse the readings that wait, a step of each filter in turn."""
@@ -326,13 +330,15 @@ class Shard:
                 self._fuse(lane, lane.waiting.take(), Kind.RESUMED)
                 yield
 
-    def _greet(self, now: float) -> Iterator[None]:
-        """Tell Home Assistant again what it was not there to hear."""
+    def _resend(self, now: float) -> Iterator[None]:
+        """Publish heartbeats, what a throttle held back, and what Home Assistant was not there to hear."""
         for name, lane in self.lanes.items():
-            for chunk in self._greeting.chunks(lane.presence.due(now), name):
+            for chunk in self._resending.chunks(lane.due(now), name):
                 devices = lane.present(chunk)
                 self.ledger.messages += lane.presence.announce(devices) + lane.newest(devices)
-                self._forecast(lane, devices if lane.spec.config.publish.every else [])
+                if lane.spec.config.publish.every:
+                    lane.encoder.sieve.forget(devices)
+                    self._forecast(lane, devices)
                 yield
 
     def _sweep(self) -> Iterator[None]:

@@ -15,7 +15,7 @@ from kalmq.engine.batch import Readings
 _CHEAP_S = 100e-6
 """For each reading. Below it a whole window of the broker's is fused in about a second."""
 _BATCH_S = 0.05
-_STEP_S = 0.005
+_STEP_S = 0.002
 _MEMORY = 16
 """Readings."""
 _OPERATION_S = 20e-9

@@ -15,3 +15,7 @@ class StoreInUse(StoreError):
 
 class Fenced(StoreError):
     """A newer writer has claimed one of this writer's partitions. This one must stop."""
+
+
+class NoStore(StoreError):
+    """No daemon has created it yet."""

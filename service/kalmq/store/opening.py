@@ -7,7 +7,7 @@ from typing import Literal
 from kalmq.config.errors import SettingError
 from kalmq.store import schema
 from kalmq.store.database import Database
-from kalmq.store.errors import StoreError
+from kalmq.store.errors import NoStore, StoreError
 from kalmq.store.sqlite import Sqlite
 from kalmq.store.store import Store
 
@@ -50,7 +50,7 @@ def open_store(url: str, access: Access = "own") -> Store:
         store = Store(database)
         found = schema.exists(database)
         if not found and access != "own":
-            raise StoreError(f"{database.name}: there is no store yet. kalmq run creates it.")
+            raise NoStore(f"{database.name}: there is no store yet. kalmq run creates it.")
         if found and access == "own":
             store.verify()
         if access != "read":

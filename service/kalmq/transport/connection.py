@@ -75,6 +75,7 @@ class Connection:
         self._may_retain = True
         self._most_bytes = 1 << 28
         self._has_wildcards = True
+        self._echo = False
         self._answers: dict[int, int] = {}
         client.on_connect = self._on_connect
         client.on_disconnect = self._on_disconnect
@@ -91,9 +92,15 @@ class Connection:
     def may_blame_a_message(self) -> bool:
         return self.unexplained or self.code in _ABOUT_A_MESSAGE
 
-    def reconcile(self, wanted: Sequence[str], obsolete: set[str]) -> None:
-        """Ask for the subscriptions that are missing, and end those that are no longer wanted."""
+    def reconcile(self, wanted: Sequence[str], obsolete: set[str], *, echo: bool) -> None:
+        """Ask for the subscriptions that are missing, and end those that are no longer wanted.
+
+        With `echo`, they are to bring this client's own messages too.
+        """
         now = time.monotonic()
+        if echo != self._echo:
+            self._echo = echo
+            self.granted.clear()
         asking = set(self._requests.values())
         for topic in wanted:
             if topic in self.granted or topic in asking or now < self._asked.get(topic, 0.0):
@@ -104,7 +111,7 @@ class Connection:
                 continue
             # QoS 1 at most: paho would confirm a QoS 2 message before it is stored.
             if self.version5:
-                own = not topic.startswith("$share/")
+                own = not echo and not topic.startswith("$share/")
                 options = SubscribeOptions(
                     1, noLocal=own, retainHandling=SubscribeOptions.RETAIN_SEND_IF_NEW_SUB
                 )

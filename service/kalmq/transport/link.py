@@ -47,6 +47,8 @@ class Link:
         """Subscriptions that the broker's session may still hold."""
         self.listening_since_ns: int | None = None
         """When every subscription was granted on the present connection."""
+        self.echo = False
+        """Its own messages are wanted back, as one filter reads another's."""
         self.had_session = False
         """The broker should have a session for us, from this process or an earlier one."""
         self.waited_s = 0.0
@@ -259,7 +261,7 @@ class Link:
         if not self._announced:
             self._announce(connection)
         self.obsolete -= connection.removed
-        connection.reconcile(self.subscriptions + self.optional, self.obsolete)
+        connection.reconcile(self.subscriptions + self.optional, self.obsolete, echo=self.echo)
         if self.listening_since_ns is None and connection.granted.issuperset(self.subscriptions):
             self.listening_since_ns = time.time_ns()
         self._retry_refused(now)

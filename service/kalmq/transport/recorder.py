@@ -5,7 +5,7 @@ import math
 import secrets
 import signal
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from io import BufferedIOBase
 
 from kalmq.config.service import LimitsConfig, MqttConfig
@@ -14,6 +14,7 @@ from kalmq.throttle import Throttle, quote
 from kalmq.transport.link import Link
 
 _FLUSH_S = 1.0
+_TRIES = 3
 
 log = logging.getLogger(__name__)
 
@@ -24,12 +25,21 @@ def is_topic_filter(text: str) -> bool:
     return bool(text) and plain and "#" not in levels[:-1]
 
 
-class Recorder:
-    """Has a client id and a clean session of its own, so that it can run beside the daemon."""
+def visiting(config: MqttConfig, limits: LimitsConfig, subscriptions: Sequence[str]) -> Link:
+    """A link with a client id and a clean session of its own, so that it can be beside the daemon's."""
+    own = {"client_id": f"{config.client_id}-rec-{secrets.token_hex(4)}", "session_expiry": 0.0}
+    return Link(config.model_copy(update=own | {"status_topic": None}), limits, subscriptions)
 
+
+def cannot_listen(link: Link) -> bool:
+    """For a command that someone waits for. The link has logged why."""
+    faults = link.traffic.faults
+    return bool(faults["subscription_refused"]) or (not link.traffic.connections and faults.total() >= _TRIES)
+
+
+class Recorder:
     def __init__(self, config: MqttConfig, limits: LimitsConfig, subscriptions: Sequence[str]) -> None:
-        own = {"client_id": f"{config.client_id}-rec-{secrets.token_hex(4)}", "session_expiry": 0.0}
-        self.link = Link(config.model_copy(update=own | {"status_topic": None}), limits, subscriptions)
+        self.link = visiting(config, limits, subscriptions)
         self.count = 0
         self._stopping = False
         self._throttle = Throttle(log)
@@ -39,13 +49,21 @@ class Recorder:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: setattr(self, "_stopping", True))
 
-    def run(self, output: BufferedIOBase, duration_s: float | None = None, count: int | None = None) -> None:
-        """Until the time is over, the count is reached, or a signal comes."""
+    def run(
+        self,
+        output: BufferedIOBase,
+        duration_s: float | None = None,
+        count: int | None = None,
+        until: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """Until the time is over, the count is reached, `until` says so, or a signal comes."""
         link = self.link
         end = time.monotonic() + (math.inf if duration_s is None else duration_s)
         next_flush, announced = 0.0, False
         try:
-            while not self._stopping and self.count != count and (now := time.monotonic()) < end:
+            while (
+                not self._stopping and self.count != count and (now := time.monotonic()) < end and not until()
+            ):
                 link.turn(end - now)
                 if not announced and link.listening_since_ns:
                     announced = True

@@ -61,7 +61,7 @@ def _hear(scene, wait):
 def _behind_backlog(costly):
     with stage("kalmq", _configuration(costly)) as scene:
         scene.sensors.send_all(_busy(costly, time.time() - 60, 60))
-        return (_ask(scene),)
+        return [_ask(scene)] * 2
 
 
 def _steady(costly, beside, seconds=35):
@@ -94,7 +94,7 @@ def fairness(rounds):
             partial(_steady, costly, True),
             partial(_steady, costly, False),
         )
-        (backlog,), beside, alone = alternate(rounds, *runs)
+        (backlog, _), beside, alone = alternate(rounds, *runs)
         yield Row(f"A quiet device behind a minute at 200 Hz, {name}", f"{backlog:.2f} s", "", "")
         for label, ours, theirs in zip(("p50", "p99"), beside, alone, strict=True):
             figures = (

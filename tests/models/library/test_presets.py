@@ -25,13 +25,13 @@ def test_the_presets_cover_the_library_and_the_manual_covers_both():
     used = {name for path in PRESETS.values() for name in re.findall(r"use: (\w+)", path.read_text())}
     assert used == {*entry_names("models"), *entry_names("sensors")}
     manual = (Path(__file__).parents[3] / "docs" / "library.md").read_text()
-    for name in PRESETS:
-        assert f"| `{name}` |" in manual
+    assert all(f"  {name} " in kalmq_prints("init") for name in PRESETS)
     for family in ("models", "sensors"):
         for name in entry_names(family):
-            found = entry(family, name)
-            assert found.description in manual
-            assert all(option.help in manual for option in found.options.values()), name
+            found, shown = entry(family, name), " ".join(kalmq_prints("library", name).split())
+            assert f"| `{name}` |" in manual
+            assert found.description in kalmq_prints("library")
+            assert all(option.help in shown for option in found.options.values()), name
 
 
 @each_preset

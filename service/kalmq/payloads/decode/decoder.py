@@ -58,7 +58,7 @@ class Decoder:
     """Not thread-safe. No message makes it raise."""
 
     def __init__(self, config: Config, specs: Mapping[str, FilterSpec]) -> None:
-        """Raises `ConfigError`, also for a configuration that would hear its own outputs."""
+        """Raises `ConfigError`, also for a configuration in which a filter would hear itself."""
         self._limits = config.limits
         try:
             self.readers = [
@@ -67,7 +67,8 @@ class Decoder:
                 for index in range(len(spec.sensors))
             ]
             self._router = Router(self.readers)
-            check_outputs(config, specs, self.readers)
+            self.chained = check_outputs(config, specs, self.readers)
+            """The filters whose estimates another one reads."""
         except SettingError as error:
             raise config.source.error(error.location, error.message) from None
         self.subscriptions = self._router.subscriptions

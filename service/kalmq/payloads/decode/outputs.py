@@ -1,10 +1,12 @@
-"""The topics that a configuration publishes on: each must be valid, and none may be one of its inputs."""
+"""The topics that a configuration publishes on: each must be valid, and none may lead back to its filter."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
+from itertools import product
 from typing import NamedTuple
 
-from kalmq.config.errors import Location, suggest
+from kalmq.config.errors import Location, SettingError, suggest
 from kalmq.config.schema import Config
 from kalmq.models.spec import FilterSpec
 from kalmq.payloads.decode.sensor import SensorReader
@@ -20,23 +22,48 @@ class _Output(NamedTuple):
     template: str
     names: tuple[str, ...]
     spec: FilterSpec | None = None
+    may_be_read: bool = False
+    """By another filter."""
 
 
-def check_outputs(config: Config, specs: Mapping[str, FilterSpec], readers: Sequence[SensorReader]) -> None:
-    """Raises `SettingError`."""
+def check_outputs(
+    config: Config, specs: Mapping[str, FilterSpec], readers: Sequence[SensorReader]
+) -> list[str]:
+    """Returns the filters that another one reads, each before its readers. Raises `SettingError`."""
+    sources: dict[str, dict[str, SensorReader]] = {name: {} for name in specs}
     for output in _outputs(config, specs):
         with setting(output.location):
             check_template(output.template, output.names)
-        for template in _with_names(output):
-            for reader in readers:
+        for template, reader in product(_with_names(output), readers):
+            if all(reader.locate(topic) is None for topic in _likeliest(template, reader.pattern)):
+                continue
+            if not (output.may_be_read and output.spec and output.spec.group != specs[reader.filter].group):
                 with setting(reader.location, "topic"):
-                    _check_unheard(template, output.location, reader)
+                    raise ValueError(_heard(template, output.location, reader))
+            sources[reader.filter][output.spec.name] = reader
+    try:
+        order = list(TopologicalSorter(sources).static_order())
+    except CycleError as error:
+        cycle = error.args[1]
+        location = (*sources[cycle[1]][cycle[0]].location, "topic")
+        text = f"the filters read each other's estimates in a cycle: {' → '.join(cycle)}. Change one topic."
+        raise SettingError(location, text) from None
+    _check_names(specs)
+    return [name for name in order if any(name in read for read in sources.values())]
+
+
+def _check_names(specs: Mapping[str, FilterSpec]) -> None:
     for spec in specs.values():
-        discovery = spec.config.publish.home_assistant
-        for name in (discovery and discovery.entities) or ():
-            with setting(("filters", spec.name, "publish", "home_assistant", "entities", name)):
+        publish, at = spec.config.publish, ("filters", spec.name, "publish")
+        entities = (publish.home_assistant and publish.home_assistant.entities) or ()
+        named = [("home_assistant", "entities", name) for name in entities]
+        for *keys, name in [*named, *(("delta", name) for name in publish.delta or () if name)]:
+            with setting(at, *keys, name):
                 if name not in spec.names:
                     raise ValueError(f"the model has no such state or output. {suggest(name, spec.names)}")
+        with setting(at, "values"):
+            if publish.values and len(spec.names) > 1 and "{name}" not in publish.values:
+                raise ValueError("each state needs a topic of its own. Put {name} in it")
 
 
 def _outputs(config: Config, specs: Mapping[str, FilterSpec]) -> Iterator[_Output]:
@@ -45,9 +72,11 @@ def _outputs(config: Config, specs: Mapping[str, FilterSpec]) -> Iterator[_Outpu
     usual = ("filter", "device")
     for spec in specs.values():
         publish, at = spec.config.publish, ("filters", spec.name, "publish")
-        yield _Output((*at, "topic"), publish.topic, usual, spec)
+        yield _Output((*at, "topic"), publish.topic, usual, spec, True)
+        if publish.values:
+            yield _Output((*at, "values"), publish.values, (*usual, "name"), spec, True)
         if publish.smoothed:
-            yield _Output((*at, "smoothed", "topic"), publish.smoothed.topic, usual, spec)
+            yield _Output((*at, "smoothed", "topic"), publish.smoothed.topic, usual, spec, True)
         if publish.rejected is not None:
             yield _Output((*at, "rejected"), publish.rejected, (*usual, "sensor"), spec)
         if spec.config.health.topic is not None:
@@ -63,17 +92,16 @@ def _with_names(output: _Output) -> set[str]:
     spec = output.spec
     if spec is None:
         return {output.template}
-    return {fill_topic(output.template, filter=spec.name, sensor=sensor.name) for sensor in spec.sensors}
+    pairs = product(spec.sensors, spec.names)
+    return {fill_topic(output.template, filter=spec.name, sensor=one.name, name=name) for one, name in pairs}
 
 
-def _check_unheard(template: str, location: Location, reader: SensorReader) -> None:
-    for topic in _likeliest(template, reader.pattern):
-        if reader.locate(topic) is not None:
-            shown = template.replace("{device}", "+") if "/{device}/" in f"/{template}/" else template
-            raise ValueError(
-                f'"{reader.pattern.text}" matches "{template}", which kalmq itself publishes on '
-                f'({".".join(map(str, location))}). Change one of them, or add exclude: "{shown}"'
-            )
+def _heard(template: str, location: Location, reader: SensorReader) -> str:
+    shown = template.replace("{device}", "+") if "/{device}/" in f"/{template}/" else template
+    return (
+        f'"{reader.pattern.text}" matches "{template}", which kalmq itself publishes on '
+        f'({".".join(map(str, location))}). Change one of them, or add exclude: "{shown}"'
+    )
 
 
 def _likeliest(template: str, pattern: TopicPattern) -> Iterator[str]:

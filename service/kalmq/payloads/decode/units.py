@@ -27,7 +27,7 @@ _ALSO_WRITTEN = {
     "psi": "psi",
     "mmHg": "mmhg",
     "inHg": "inhg",
-    "percent": "% %rh %el",
+    "percent": "% %rh %h %el",
     "dimensionless": "/ ratio",
     "standard_gravity": "g",
     "millistandard_gravity": "mg",
@@ -103,9 +103,13 @@ def symbol(unit: str) -> str:
     return re.sub(r"^[uµ](?=[gsSAVm]\b)", "μ", unit)
 
 
+def is_unit(text: str) -> bool:
+    return bool(_meanings(text))
+
+
 def check_unit(unit: str) -> None:
     """Raise ValueError unless the unit is known."""
-    if not _meanings(unit):
+    if not is_unit(unit):
         raise ValueError(f'"{unit}" is not a known unit. Write it like m/s, km/h, degF, hPa or deg')
 
 

@@ -28,26 +28,45 @@ def announcements(
     spec: FilterSpec, options: HomeAssistantConfig, device: str, topic: str
 ) -> list[Publication]:
     """The retained messages that make a device's estimates, published on `topic`, appear."""
-    geographic = spec.config.model.geographic
-    entities = options.entities
+    owner = {"identifiers": [f"kalmq_{_object_id(spec.group, device)}"], "name": f"{device} ({spec.group})"}
+    shared = {"device": owner, "origin": {"name": "kalmq"}} | _availability(spec, options, device, topic)
+    publications = []
+    for where, (name, entity) in zip(config_topics(spec, device), _entities(spec), strict=True):
+        config = _tracker(topic) if entity is None else _sensor(spec, name, entity, options, topic)
+        config["unique_id"] = f"kalmq_{_object_id(spec.name, device, name)}"
+        publications.append((where, msgspec.json.encode(config | shared), 1, True))
+    return publications
+
+
+def config_topics(spec: FilterSpec, device: str) -> list[str]:
+    options = spec.config.publish.home_assistant or HomeAssistantConfig()
+    kinds = [("sensor" if entity else "device_tracker", name) for name, entity in _entities(spec)]
+    return [
+        f"{options.prefix}/{kind}/kalmq/{_object_id(spec.name, device, name)}/config" for kind, name in kinds
+    ]
+
+
+def announces(config: dict[str, Any], filter_name: str) -> str | None:
+    """The device of a discovery message, if it is from that filter or from one of its quantities."""
+    owner = config.get("device")
+    title = str(owner.get("name")) if isinstance(owner, dict) else ""
+    for group in dict.fromkeys((filter_name, filter_name.rpartition(".")[0])):
+        device = title.removesuffix(f" ({group})")
+        if owner == {"identifiers": [f"kalmq_{_object_id(group, device)}"], "name": title}:
+            own = f"kalmq_{_object_id(filter_name, device, filter_name.rpartition('.')[2])}"
+            return device if group == filter_name or config.get("unique_id") == own else None
+    return None
+
+
+def _entities(spec: FilterSpec) -> list[tuple[str, EntityConfig | None]]:
+    """The tracker has no settings."""
+    geographic, options = spec.config.model.geographic, spec.config.publish.home_assistant
+    entities = options.entities if options else None
     if entities is None:
         entities = {
             name: EntityConfig() for name in spec.names if not (geographic and name in ("lat", "lon"))
         }
-    configs = [
-        ("sensor", name, _sensor(spec, name, entity, options, topic)) for name, entity in entities.items()
-    ]
-    if geographic:
-        configs.append(("device_tracker", "location", _tracker(topic)))
-    owner = {"identifiers": [f"kalmq_{_object_id(spec.name, device)}"], "name": f"{device} ({spec.name})"}
-    publications = []
-    for component, name, config in configs:
-        object_id = _object_id(spec.name, device, name)
-        config |= {"unique_id": f"kalmq_{object_id}", "device": owner, "origin": {"name": "kalmq"}}
-        config |= _availability(spec, options, device, topic)
-        where = f"{options.prefix}/{component}/kalmq/{object_id}/config"
-        publications.append((where, msgspec.json.encode(config), 1, True))
-    return publications
+    return [*entities.items(), *[("location", None)] * geographic]
 
 
 def offline(spec: FilterSpec, options: HomeAssistantConfig, device: str) -> Publication:
@@ -68,12 +87,6 @@ def _availability(spec: FilterSpec, options: HomeAssistantConfig, device: str, t
     return {"availability": sources, "availability_mode": "latest"}
 
 
-def _unit_of(spec: FilterSpec, name: str) -> str | None:
-    """What a field that measures the state as it is gets converted to."""
-    fields = (field for sensor in spec.sensors for field in sensor.config.fields.values())
-    return next((field.to for field in fields if field.to and field.measures == name), None)
-
-
 def _object_id(*parts: str) -> str:
     """Only letters, digits, _ and - are allowed. A digest keeps ids apart that would then look alike."""
     digest = hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:12]
@@ -83,7 +96,7 @@ def _object_id(*parts: str) -> str:
 def _sensor(
     spec: FilterSpec, name: str, entity: EntityConfig, options: HomeAssistantConfig, topic: str
 ) -> dict[str, Any]:
-    unit = entity.unit or _unit_of(spec, name)
+    unit = entity.unit or spec.unit_of(name)
     config = {
         "name": entity.name or name,
         "state_topic": topic,

@@ -1,6 +1,7 @@
 """One filter's estimates as messages."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import repeat
 from typing import Any
 
@@ -10,8 +11,9 @@ from numpy.typing import NDArray
 
 from kalmq.engine.batch import Details, Estimates, Outcome
 from kalmq.models.spec import FilterSpec
-from kalmq.payloads.encode.discovery import announcements, offline
+from kalmq.payloads.encode.discovery import announcements, config_topics, offline
 from kalmq.payloads.encode.rejected import REPORTED, rejection_payload
+from kalmq.payloads.encode.sieve import Sieve
 from kalmq.payloads.formats.influx import format_line
 from kalmq.payloads.messages import Messages, Publication, Rejection
 from kalmq.payloads.times import to_seconds
@@ -33,7 +35,7 @@ class Encoder:
     """Not thread-safe."""
 
     def __init__(self, spec: FilterSpec) -> None:
-        self._spec = spec
+        self.spec = spec
         self._publish = spec.config.publish
         self._sensors: list[str | None] = [*(sensor.name for sensor in spec.sensors), None]
         """An index of -1 finds the None."""
@@ -46,25 +48,48 @@ class Encoder:
         self._topic = fill_topic(self._publish.topic, filter=spec.name)
         self._announced: set[str] = set()
         self._newly_announced: list[str] = []
+        values = self._publish.values
+        self._value_topics = (
+            [fill_topic(values, filter=spec.name, name=n) for n in spec.names] if values else []
+        )
+        self.sieve = Sieve(spec)
 
     def estimates(self, estimates: Estimates, details: Details | None = None) -> list[Publication]:
         """The first estimate of a device has its Home Assistant discovery in front, if that is on."""
-        return self._on_main_topic(estimates, self.records(estimates, details))
+        return self.announce(estimates.devices) + self.messages(estimates, self.records(estimates, details))
 
     def timed(self, estimates: Estimates, forecast: Estimates | None = None) -> list[Publication]:
         """Estimates of `publish.every`."""
-        estimates, forecast = self.unexpired(estimates, forecast)
-        return self._on_main_topic(estimates, self.timed_records(estimates, forecast))
+        return self.announce(estimates.devices) + self.messages(
+            estimates, self.timed_records(estimates, forecast)
+        )
 
-    def unexpired(
-        self, estimates: Estimates, forecast: Estimates | None
+    def sift_timed(
+        self, estimates: Estimates, forecast: Estimates | None, now: float
     ) -> tuple[Estimates, Estimates | None]:
-        """Each estimate on the timer would keep a silent device available in Home Assistant."""
-        options = self._publish.home_assistant
-        if options is None or options.expire_after is None:
+        """Those to publish. One past `expire_after` would keep a device available in Home Assistant."""
+        options, rows = self._publish.home_assistant, np.arange(len(estimates))
+        if options and options.expire_after:
+            rows = rows[estimates.age <= options.expire_after]
+        if self.sieve.active:
+            rows = rows[self.sieve.choose(estimates.take(rows), now)]
+        if len(rows) == len(estimates):
             return estimates, forecast
-        rows = np.flatnonzero(estimates.age <= options.expire_after)
         return estimates.take(rows), forecast and forecast.take(rows)
+
+    def rounded(self, estimates: Estimates) -> Estimates:
+        return estimates if self._publish.round is None else _rounded(estimates, self._publish.round)
+
+    def clearing(self, devices: Sequence[str]) -> list[Publication]:
+        """Empty messages in the place of all that the broker retains of these devices' estimates."""
+        publish, topics = self._publish, []
+        if publish.retain:
+            smoothed = [fill_topic(publish.smoothed.topic, filter=self.spec.name)] if publish.smoothed else []
+            own = [one for one in (self._topic, *smoothed, *self._value_topics) if "{device}" in one]
+            topics += [topic for template in own for topic in fill_devices(template, devices)]
+        for device in devices if publish.home_assistant else ():
+            topics += config_topics(self.spec, device)
+        return [(topic, b"", 1, True) for topic in topics]
 
     def announce(self, devices: Sequence[str]) -> list[Publication]:
         """Home Assistant's discovery, if that is on, for those that have had none."""
@@ -74,7 +99,7 @@ class Encoder:
         self._announced.update(new)
         self._newly_announced += new
         topics = zip(new, fill_devices(self._topic, new), strict=True)
-        return [message for pair in topics for message in announcements(self._spec, options, *pair)]
+        return [message for pair in topics for message in announcements(self.spec, options, *pair)]
 
     def newly_announced(self) -> list[str]:
         """Since the last call."""
@@ -83,7 +108,7 @@ class Encoder:
 
     def offline(self, devices: Sequence[str]) -> list[Publication]:
         options = self._publish.home_assistant
-        return [offline(self._spec, options, device) for device in devices] if options else []
+        return [offline(self.spec, options, device) for device in devices] if options else []
 
     def smoothed(self, estimates: Estimates) -> list[Publication]:
         if self._publish.smoothed is None:
@@ -103,7 +128,7 @@ class Encoder:
         for rejection in rejections:
             # A batch may hold thousands of bad readings: it is passed on once for each reason.
             key = (rejection.message, rejection.sensor, rejection.reason)
-            if rejection.filter == self._spec.name and rejection.outcome in REPORTED and key not in quoted:
+            if rejection.filter == self.spec.name and rejection.outcome in REPORTED and key not in quoted:
                 quoted.add(key)
                 topic = self._fill(template, rejection.device or _UNKNOWN_DEVICE, sensor=rejection.sensor)
                 publications.append((topic, rejection_payload(rejection, messages), self._publish.qos, False))
@@ -126,12 +151,12 @@ class Encoder:
         return self._assemble(estimates, extra)
 
     def timed_records(self, estimates: Estimates, forecast: Estimates | None = None) -> list[Any]:
-        on_change = all(sensor.config.reports == "on_change" for sensor in self._spec.sensors)
+        on_change = all(sensor.config.reports == "on_change" for sensor in self.spec.sensors)
         quiet_is_normal = on_change and self._publish.stale_after is None
         stale = estimates.age > (np.inf if quiet_is_normal else self._publish.stale_after_s)
         extra: dict[str, Iterable[Any]] = {"age": estimates.age.tolist(), "stale": stale.tolist()}
         if forecast is not None:
-            time = to_seconds(forecast.time).tolist()
+            time, forecast = to_seconds(forecast.time).tolist(), self.rounded(forecast)
             extra["forecast"] = map(
                 self._forecast, time, self._named(forecast.mean), self._named(forecast.std)
             )
@@ -142,10 +167,11 @@ class Encoder:
         lines = []
         for record, time in zip(msgspec.to_builtins(records), estimates.time.tolist(), strict=True):
             tags = {"device": record["device"]}
-            lines.append(format_line(self._spec.name + suffix, tags, self._flatten(record), time).encode())
+            lines.append(format_line(self.spec.name + suffix, tags, self._flatten(record), time).encode())
         return lines
 
     def _assemble(self, estimates: Estimates, extra: dict[str, Iterable[Any]]) -> list[Any]:
+        estimates = self.rounded(estimates)
         if estimates.covariance is not None and self._publish.covariance:
             extra = {"covariance": estimates.covariance.tolist(), **extra}
         if self._position:
@@ -156,7 +182,7 @@ class Encoder:
             self._records[keys] = _record(_HEAD + keys)
         # msgspec writes a NaN as null.
         columns = (
-            repeat(self._spec.name),
+            repeat(self.spec.name),
             estimates.devices,
             to_seconds(estimates.time).tolist(),
             estimates.seq.tolist(),
@@ -175,7 +201,7 @@ class Encoder:
         named = []
         for row, sensor in zip(estimates.row.tolist(), estimates.sensor.tolist(), strict=True):
             pairs = (
-                zip(self._spec.sensors[sensor].measured, values[row].tolist(), strict=False)
+                zip(self.spec.sensors[sensor].measured, values[row].tolist(), strict=False)
                 if row >= 0
                 else ()
             )
@@ -186,7 +212,7 @@ class Encoder:
         """Line protocol has no nesting. Names with a dot cannot clash with a state's."""
         fields = {f"state.{name}": value for name, value in record.pop("state").items()}
         forecast = record.pop("forecast", {})
-        states = self._spec.states
+        states = self.spec.states
         for i, row in enumerate(record.pop("covariance", ())):
             record |= {f"covariance.{states[i]}.{states[j]}": row[j] for j in range(i, len(row))}
         record |= {f"forecast.{key}": value for key, value in forecast.items()}
@@ -197,13 +223,21 @@ class Encoder:
                 fields[key] = value
         return fields
 
-    def _on_main_topic(self, estimates: Estimates, records: list[Any]) -> list[Publication]:
+    def messages(self, estimates: Estimates, records: list[Any]) -> list[Publication]:
+        """Each record on the main topic, and then each name's bare values."""
         topics = fill_devices(self._topic, estimates.devices)
         publications = self._publications(topics, self._payloads(estimates, records))
-        return self.announce(estimates.devices) + publications
+        if self._value_topics:
+            for template, values in zip(
+                self._value_topics, self.rounded(estimates).mean.T.tolist(), strict=False
+            ):
+                publications += self._publications(
+                    fill_devices(template, estimates.devices), map(_JSON.encode, values)
+                )
+        return publications
 
     def _fill(self, template: str, device: str, **more: str) -> str:
-        return fill_topic(template, filter=self._spec.name, device=device, **more)
+        return fill_topic(template, filter=self.spec.name, device=device, **more)
 
     def _payloads(self, estimates: Estimates, records: list[Any], suffix: str = "") -> Iterable[bytes]:
         if self._publish.format == "influx":
@@ -212,3 +246,14 @@ class Encoder:
 
     def _publications(self, topics: list[str], payloads: Iterable[bytes]) -> list[Publication]:
         return list(zip(topics, payloads, repeat(self._publish.qos), repeat(self._publish.retain)))
+
+
+def _rounded(estimates: Estimates, decimals: int | str) -> Estimates:
+    """With `auto`, a value ends at the first digit of its std. A std keeps two digits."""
+    with np.errstate(all="ignore"):
+        first = np.where(estimates.std > 0, -np.floor(np.log10(estimates.std)), 15)
+        scales = 10.0 ** np.clip([first if decimals == "auto" else first * 0 + decimals, first + 1], 0, 22)
+        exact = np.array([estimates.mean, estimates.std])
+        short = np.rint(exact * scales) / scales + 0.0
+    mean, std = np.where(np.isfinite(short), short, exact)
+    return replace(estimates, mean=mean, std=std)

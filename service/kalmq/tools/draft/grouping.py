@@ -8,12 +8,10 @@ from typing import Any
 
 from kalmq.payloads.messages import BadMessage
 from kalmq.payloads.scalars import to_number
-from kalmq.tools.draft.survey import BARE, Topic
+from kalmq.tools.draft.announced import BARE
+from kalmq.tools.draft.names import QUANTITY, why_not_measured
+from kalmq.tools.draft.survey import Topic
 
-_QUANTITY = re.compile(
-    r"temp|humid|press|volt|current|power|energy|batter|level|speed|dist|rssi|lux|illum|co2|moist|flow|weight",
-    re.IGNORECASE,
-)
 _NOT_A_NAME = frozenset({"state", "value", "data", "status", "sensor", "sensors", ""})
 
 
@@ -30,6 +28,18 @@ class Group:
         named = [level for level in self.levels if level.lower() not in _NOT_A_NAME and level[0] not in "{+#"]
         return named[-1] if named else "reading"
 
+    @property
+    def lone_name(self) -> str | None:
+        """For a device that has the topic to itself: the last level that says more than what it measures."""
+        levels = [level for level in self.topics[0].name.split("/") if level.lower() not in _NOT_A_NAME]
+        is_bare = self.paths == {BARE}
+        named = [level for level in levels[: -1 if is_bare else None] if not _says_what(level)]
+        return next(reversed(named or levels), None)
+
+    @property
+    def paths(self) -> set[str]:
+        return _numeric_paths(self.topics[0])
+
     def device_of(self, topic: Topic) -> str:
         return ":".join(topic.name.split("/")[index] for index in self.device_levels)
 
@@ -45,13 +55,7 @@ def number(value: Any) -> float:
 def group_topics(topics: Iterable[Topic]) -> list[Group]:
     clusters: list[tuple[object, set[str], list[Topic]]] = []
     for topic in topics:
-        paths = {
-            path
-            for sample in topic.samples[:200]
-            for path, value in sample.values.items()
-            if path[0] != "\0" and math.isfinite(number(value))
-        }
-        if not paths:
+        if not (paths := _numeric_paths(topic)):
             continue
         kind = (topic.shape, topic.name.count("/"))
         for other_kind, other_paths, members in clusters:
@@ -63,6 +67,19 @@ def group_topics(topics: Iterable[Topic]) -> list[Group]:
     parts = [part for _, paths, members in clusters for part in _by_quantity(members, paths == {BARE})]
     known = {level for part in parts for index in _varying(part) for level in _column(part, index)}
     return [_group(part, known) for part in parts]
+
+
+def _numeric_paths(topic: Topic) -> set[str]:
+    values = (item for sample in topic.samples[:200] for item in sample.values.items())
+    return {path for path, value in values if path[0] != "\0" and math.isfinite(number(value))} | set(
+        topic.hints
+    )
+
+
+def _says_what(level: str) -> bool:
+    """Such as `temperature` or `co2`, but not `temp-3`."""
+    known = QUANTITY.search(level) or why_not_measured(level) or re.fullmatch(r"pm\d+", level)
+    return bool(known) and not re.search(r"\d", re.sub(r"(?i)co2|pm\d+", "", level))
 
 
 def _alike(first: set[str], second: set[str]) -> bool:
@@ -89,8 +106,8 @@ def _by_quantity(topics: list[Topic], bare: bool) -> list[list[Topic]]:
     varying = _varying(topics)
     if not bare or not varying:
         return [topics]
-    named = [index for index in varying if any(map(_QUANTITY.search, _column(topics, index)))]
-    if len(varying) == 1 and not (named and not any(map(str.isdigit, "".join(_column(topics, named[0]))))):
+    named = [index for index in varying if any(map(_says_what, _column(topics, index)))]
+    if len(varying) == 1 and not named:
         return [topics]
     parts: dict[str, list[Topic]] = {}
     for level, topic in zip(_column(topics, (named or varying)[-1]), topics, strict=True):
@@ -104,7 +121,8 @@ def _group(topics: list[Topic], known_devices: set[str]) -> Group:
     if not device_levels:
         # With one topic, the device is a level that names one elsewhere, or else one that has a digit.
         likely = [index for index, level in enumerate(levels) if level in known_devices]
-        likely = likely or [i for i, level in enumerate(levels) if i and any(map(str.isdigit, level))]
+        numbered = [i for i, level in enumerate(levels) if i and any(map(str.isdigit, level))]
+        likely = likely or [index for index in numbered if not _says_what(levels[index])]
         device_levels = likely[-1:]
     pattern = ["+" if set(level) & set("{}+#") or not level.isprintable() else level for level in levels]
     for count, index in enumerate(device_levels, 1):

@@ -15,12 +15,14 @@ from kalmq.payloads.formats.records import OFFSET, STAMP, Records
 from kalmq.payloads.formats.senml import parse_senml
 from kalmq.payloads.messages import BadMessage
 from kalmq.payloads.paths import path_text
+from kalmq.tools.draft.announced import Announced, Hint
 
-BARE = "."
+LIMITS = LimitsConfig(payload_bytes=16 << 20)
+"""Zigbee2MQTT's list of devices is one large message."""
 
-_LIMITS = LimitsConfig()
-_OWN_TOPICS = ("fused/", "smoothed/", "health/", "rejected/", "kalmq/", "homeassistant/", "$")
-_MAX_MESSAGES = 200_000
+_OWN_TOPICS = ("fused/", "smoothed/", "values/", "health/", "rejected/", "kalmq/", "homeassistant/", "$")
+MAX_MESSAGES = 200_000
+_MAX_PAYLOAD = 1 << 20
 _MAX_VALUES = 2_000_000
 _MAX_TOPICS = 5000
 _MAX_SAMPLES = 20_000
@@ -43,35 +45,52 @@ class Topic:
     shapes: Counter[tuple[str, str | None]] = field(default_factory=Counter)
     """How often each format, and each path of a batch, was seen."""
     samples: list[Sample] = field(default_factory=list)
+    hints: dict[str, Hint] = field(default_factory=dict)
+    """What was announced, by path."""
+    device_name: str | None = None
 
     @property
     def shape(self) -> tuple[str, str | None]:
-        return self.shapes.most_common(1)[0][0]
+        return self.shapes.most_common(1)[0][0] if self.shapes else ("json", None)
 
 
-def survey(file: MessageFile, interval_ns: int) -> dict[str, Topic]:
+def survey(file: MessageFile, interval_ns: int) -> tuple[dict[str, Topic], Announced]:
+    """A topic that was only announced has no samples."""
     topics: dict[str, Topic] = {}
-    guesser = _Guesser()
-    count = values = 0
-    for batch in file:
-        messages = batch.messages
-        for name, payload, received in zip(
-            messages.topics, messages.payloads, messages.received, strict=True
-        ):
-            count += 1
-            if name.startswith(_OWN_TOPICS) or (name not in topics and len(topics) >= _MAX_TOPICS):
-                continue
-            topic = topics.setdefault(name, Topic(name, payload))
-            if len(topic.samples) < _MAX_SAMPLES and len(payload) <= _LIMITS.payload_bytes:
-                kind, value = guesser.parse(name, payload)
-                each, documents = _documents(value)
-                topic.shapes[kind, each] += bool(documents)
-                position = count * interval_ns if received == NO_TIME else received
-                topic.samples += [Sample(document, received, position) for document in documents]
-                values += sum(map(len, documents))
-            if count >= _MAX_MESSAGES or values >= _MAX_VALUES:
-                return topics
-    return topics
+    guesser, announced = _Guesser(), Announced()
+
+    def sample(name: str, payload: bytes, received: int, position: int) -> int:
+        if name.startswith(_OWN_TOPICS) or (name not in topics and len(topics) >= _MAX_TOPICS):
+            return 0
+        topic = topics.setdefault(name, Topic(name, payload))
+        if len(topic.samples) >= _MAX_SAMPLES or len(payload) > _MAX_PAYLOAD:
+            return 0
+        kind, value = guesser.parse(name, payload)
+        each, documents = _documents(value)
+        topic.shapes[kind, each] += bool(documents)
+        topic.samples += [Sample(document, received, position) for document in documents]
+        return sum(map(len, documents))
+
+    values = 0
+    batches = (batch.messages for batch in file)
+    messages = (
+        row for m in batches for row in zip(m.topics, m.payloads, m.received, m.retained, strict=True)
+    )
+    for count, (name, payload, received, retained) in enumerate(messages, 1):
+        if not announced.hear(name, payload):
+            position = count * interval_ns if received == NO_TIME else received
+            values += sample(name, payload, NO_TIME if retained else received, position)
+        if count >= MAX_MESSAGES or values >= _MAX_VALUES:
+            break
+    for name, payload in announced.tasmota_messages():
+        sample(name, payload, NO_TIME, 0)
+    for name, hints in announced.fields.items():
+        topics.setdefault(name, Topic(name, b"")).hints = hints
+    for name, topic in topics.items():
+        topic.device_name = announced.names.get(name)
+        units = {path_text([key]): column.unit for key, column in file.units.items() if column.has_units}
+        topic.hints |= {path: Hint(unit=unit) for path, unit in units.items()}
+    return topics, announced
 
 
 class _Guesser:
@@ -83,18 +102,18 @@ class _Guesser:
         if topic.startswith("spBv1.0/"):
             from kalmq.payloads.formats.sparkplug import Sparkplug
 
-            self._sparkplug = self._sparkplug or Sparkplug(_LIMITS)
+            self._sparkplug = self._sparkplug or Sparkplug(LIMITS)
             return "sparkplug", self._sparkplug.parse(topic, payload, False)
         if b"=" in payload and not payload.lstrip().startswith((b"{", b"[")):
             with contextlib.suppress(BadMessage):
-                records = parse_lines(payload, _LIMITS.readings_per_message) or ()
+                records = parse_lines(payload, LIMITS.readings_per_message) or ()
                 if any(isinstance(record, dict) for record in records):
                     return "influx", records
         for kind, parse in (("json", parse_json), ("cbor", parse_cbor), ("msgpack", parse_msgpack)):
             with contextlib.suppress(BadMessage):
-                value = parse(payload, _LIMITS.nesting)
+                value = parse(payload, LIMITS.nesting)
                 if kind != "msgpack" and _is_senml(value):
-                    return "senml", parse_senml(payload, _LIMITS.nesting)
+                    return "senml", parse_senml(payload, LIMITS.nesting)
                 if kind == "json" or isinstance(value, dict | list | float):
                     return kind, value
         return "json", None

@@ -78,6 +78,8 @@ def find_knobs(
             left[location] = "comes from the environment"
         elif value == "auto":
             left[location] = LEARNT
+        elif config.filters[str(location[1])].group:
+            left[location] = "belongs to `quantities`; write it as a filter of its own to tune it"
         elif isinstance(value, list):
             left[location] = "a matrix; write its entries with parameters, and mark them `tune: true`"
         elif isinstance(value, str):

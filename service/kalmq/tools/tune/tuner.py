@@ -40,7 +40,7 @@ class Tuner:
         self.specs = resolve(self.config)
         self._data, _ = parse_yaml(text, name=name)
         self._document, self._keep = Document(text), keep
-        filters = self.config.filters
+        filters = {key: own for key, own in self.config.filters.items() if own.group is None}
         self._terms = {
             truth: [
                 term

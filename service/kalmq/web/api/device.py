@@ -12,7 +12,7 @@ from kalmq.engine.batch import Estimates, Outcome
 from kalmq.models.expressions import Node, compute, parse
 from kalmq.models.spec import FilterSpec, SensorSpec
 from kalmq.payloads.encode.encoder import Encoder
-from kalmq.web.api.listing import Document
+from kalmq.web.api.listing import Document, units_of
 
 if TYPE_CHECKING:
     from kalmq.engine.engine import History
@@ -35,6 +35,7 @@ def capture_device(shard: "Shard", name: str, device: str) -> Capture | None:
     engine = shard.engines.get(name)
     if engine is None or (history := engine.timeline(device)) is None:
         return None
+    history = shard.lanes[name].recent.extend(device, history)
     return Capture(engine.spec, engine.latest([device]), *shard.health[name].judge([device]), history)
 
 
@@ -48,6 +49,7 @@ def describe_device(capture: Capture) -> Document:
         "score": float(verdicts.device_score[0]),
         "geographic": spec.config.model.geographic,
         "periods": {name: period for name, period in zip(spec.names, periods, strict=True) if period},
+        "units": units_of(spec),
         "estimate": next(iter(Encoder(spec).documents(capture.latest)), None),
         "learnt": learnt_values(capture.evidence, spec),
         "sensors": [_sensor(capture, index) for index in np.flatnonzero(verdicts.heard[0]).tolist()],

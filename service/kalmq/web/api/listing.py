@@ -2,16 +2,25 @@
 
 from typing import TYPE_CHECKING, Any
 
+from kalmq.models.spec import FilterSpec
+from kalmq.payloads.decode.units import symbol
+
 if TYPE_CHECKING:
     from kalmq.shard.shard import Shard
 
 Document = dict[str, Any]
 
 
+def units_of(spec: FilterSpec) -> dict[str, str]:
+    return {name: symbol(unit) for name in spec.names if (unit := spec.unit_of(name))}
+
+
 def list_filters(shard: "Shard") -> list[Document]:
     return [
         {
             "filter": name,
+            "group": engine.spec.group,
+            "units": units_of(engine.spec),
             "states": engine.spec.states,
             "outputs": engine.spec.outputs,
             "sensors": [sensor.name for sensor in engine.spec.sensors],
@@ -30,6 +39,15 @@ def list_devices(
     for name, table in shard.health.items():
         if only in (None, name):
             matches, ranked = table.ranked(search, limit)
+            engine = shard.engines[name]
+            latest = engine.latest([each.device for each in ranked])
+            means, stds = (
+                {
+                    device: dict(zip(engine.spec.names, row, strict=True))
+                    for device, row in zip(latest.devices, rows.tolist(), strict=True)
+                }
+                for rows in (latest.mean, latest.std)
+            )
             devices = [
                 {
                     "filter": name,
@@ -37,6 +55,8 @@ def list_devices(
                     "verdict": each.verdict,
                     "score": each.score,
                     "last_received": each.last_received / 1e9,
+                    "state": means.get(each.device, {}),
+                    "std": stds.get(each.device, {}),
                 }
                 for each in ranked
             ]

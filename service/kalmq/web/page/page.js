@@ -23,9 +23,16 @@ function fill(parent, children) {
   children.forEach((child, index) => {
     const old = parent.children[index];
     if (!old) parent.append(child);
-    else if (!old.isEqualNode(child)) old.replaceWith(child);
+    else if (!old.isEqualNode(child)) mend(old, child);
   });
   while (parent.children.length > children.length) parent.lastElementChild.remove();
+}
+
+function mend(old, fresh) {
+  const holdsOnlyElements = (node) => node.children.length && node.children.length === node.childNodes.length;
+  if (!old.cloneNode().isEqualNode(fresh.cloneNode())) old.replaceWith(fresh);
+  else if (holdsOnlyElements(old) && holdsOnlyElements(fresh)) fill(old, [...fresh.children]);
+  else old.replaceChildren(...fresh.childNodes);
 }
 
 async function get(route, query = {}) {
@@ -46,15 +53,18 @@ function showProblem(text) {
 
 function showStatus(status) {
   const counts = new Map();
-  let devices = 0;
+  const sizes = new Map();
   for (const filter of status.filters) {
-    devices += filter.devices;
+    sizes.set(filter.group, Math.max(sizes.get(filter.group) ?? 0, filter.devices));
     for (const [verdict, count] of Object.entries(filter.verdicts)) {
       if (count) counts.set(verdict, (counts.get(verdict) ?? 0) + count);
     }
   }
+  const devices = [...sizes.values()].reduce((sum, size) => sum + size, 0);
+  const verdicts = status.filters.reduce((sum, filter) => sum + filter.devices, 0);
+  const judged = verdicts > devices ? `, ${verdicts.toLocaleString()} quantities` : "";
   fill(byId("summary"), [
-    element("span", "quiet", `${devices.toLocaleString()} device${devices === 1 ? "" : "s"}`),
+    element("span", "quiet", `${devices.toLocaleString()} device${devices === 1 ? "" : "s"}${judged}`),
     ...[...counts].map(([verdict, count]) => badge(verdict, `${count.toLocaleString()} ${verdict}`)),
   ]);
   fill(byId("status"), [status.ready ? badge("ok", "ready") : badge("down", "not ready")]);
@@ -66,15 +76,42 @@ const fault = (device) => (device.score < 1 ? 0 : device.score);
 const byName = new Intl.Collator("en", { numeric: true }).compare;
 const byHealth = (a, b) => fault(b) - fault(a) || byName(a.filter, b.filter) || byName(a.device, b.device);
 
-function showList({ matches, devices }, severalFilters, chosen) {
-  const rows = devices.toSorted(byHealth).map((device) => {
-    const name = element("span", "id", element("bdi", "", device.device));
-    if (severalFilters) name.append(element("small", "", device.filter));
-    const link = element("a", "", name, badge(device.verdict));
+const MOST_VALUES = 4;
+const ownDigits = (std) => Math.max(0, decimalsFor(std) - 1);
+const fixed = (value, decimals) => value.toFixed(decimals).replace(/^-(?=[0.]*$)/, "");
+const spaced = (unit) => (!unit ? "" : unit === "°" ? unit : `\u00a0${unit}`);
+
+// A link for each value, since the quantities of one device may each have a filter.
+function valueLinks(device, filter, isChosen) {
+  const isPlace = "lat" in device.state && "lon" in device.state;
+  const names = isPlace ? ["lat", "lon"] : Object.keys(device.state).slice(0, MOST_VALUES);
+  return names.map((name) => {
+    const value = fixed(device.state[name], ownDigits(device.std[name])) + spaced(filter.units[name]);
+    const link = element("a", "value", element("small", "", name.replaceAll("_", " ")), value);
     link.href = linkTo(device);
-    link.title = device.device;
-    if (chosen && linkTo(device) === linkTo(chosen)) link.setAttribute("aria-current", "true");
-    return element("li", "", link);
+    if (isChosen && filter.group !== filter.filter) link.setAttribute("aria-current", "true");
+    return link;
+  });
+}
+
+function showList({ matches, devices }, filters, chosen) {
+  const filterOf = (device) => filters.find((each) => each.filter === device.filter);
+  const isChosen = (device) => chosen !== undefined && linkTo(device) === linkTo(chosen);
+  const groups = new Map();
+  for (const device of devices.filter(filterOf).toSorted(byHealth)) {
+    const key = JSON.stringify([filterOf(device).group, device.device]);
+    groups.set(key, [...(groups.get(key) ?? []), device]);
+  }
+  const severalGroups = new Set(filters.map((filter) => filter.group)).size > 1;
+  const rows = [...groups.values()].map(([worst, ...others]) => {
+    const members = [worst, ...others].sort((a, b) => filters.indexOf(filterOf(a)) - filters.indexOf(filterOf(b)));
+    const name = element("span", "id", element("bdi", "", worst.device));
+    if (severalGroups) name.append(" ", element("small", "", filterOf(worst).group));
+    const link = element("a", "name", name, badge(worst.verdict));
+    link.href = linkTo(fault(worst) ? worst : members[0]);
+    link.title = worst.device;
+    const values = members.flatMap((device) => valueLinks(device, filterOf(device), isChosen(device)));
+    return element("li", members.some(isChosen) ? "chosen" : "", link, element("p", "values", ...values));
   });
   fill(byId("devices"), rows);
   const rest = matches - devices.length;
@@ -85,9 +122,10 @@ function showList({ matches, devices }, severalFilters, chosen) {
 // As many decimals as give the uncertainty two digits.
 const decimalsFor = (std) => (std > 0 ? Math.min(12, Math.max(0, 1 - Math.floor(Math.log10(std)))) : 3);
 
-function withUncertainty({ estimate: { state, std }, geographic }, name) {
-  const value = state[name].toFixed(decimalsFor(std[name]));
-  if (!geographic || !["lat", "lon"].includes(name)) return `${value} ± ${std[name].toFixed(decimalsFor(std[name]))}`;
+function withUncertainty({ estimate: { state, std }, geographic, units }, name) {
+  const value = fixed(state[name], decimalsFor(std[name]));
+  const margin = std[name].toFixed(decimalsFor(std[name]));
+  if (!geographic || !["lat", "lon"].includes(name)) return `${value} ± ${margin}${spaced(units[name])}`;
   const metres = std[name] * METRES_PER_DEGREE * (name === "lon" ? Math.cos((state.lat * Math.PI) / 180) : 1);
   return `${value}° ± ${metres.toFixed(decimalsFor(metres))} m`;
 }
@@ -110,7 +148,7 @@ function sensorRow(sensor) {
   );
 }
 
-// The daemon keeps only the readings inside `lateness`. Older ones stay here while the device is open.
+// The daemon keeps a bounded history. Older readings stay here while the device is open.
 function remember(timeline) {
   const pick = (columns, index) => Object.fromEntries(Object.entries(columns).map(([k, v]) => [k, v[index]]));
   const fresh = timeline.time.map((time, index) => ({
@@ -156,7 +194,7 @@ function chosenDevice(list) {
 }
 
 async function update(isCurrent) {
-  const [status, list] = await Promise.all([get("status"), get("devices", { search: byId("search").value })]);
+  const [status, list] = await Promise.all([get("status"), get("devices", { search: byId("search").value, limit: 300 })]);
   const chosen = chosenDevice(list);
   let device = null;
   try {
@@ -168,7 +206,7 @@ async function update(isCurrent) {
   byId("login").hidden = true;
   byId("content").hidden = false;
   showStatus(status);
-  showList(list, status.filters.length > 1, chosen);
+  showList(list, status.filters, chosen);
   byId("device").hidden = !device;
   const missing = chosen ? "This device is not known. It may have expired." : "No device has sent a reading yet.";
   byId("empty").textContent = device ? "" : missing;

@@ -46,14 +46,14 @@ def test_topics_device_time_fields_and_noise(tmp_path):
 
 def test_bare_values_get_their_quantity_from_the_topic(tmp_path):
     text = "".join(
-        f"{node}/sensor/{quantity}/state {value}\n"
+        f"{node}/{quantity}/state {value}\n"
         for value in walk(20)
         for node in ("hall", "shed")
         for quantity in ("temperature", "humidity")
     )
     config, filters = draft(tmp_path, text)
     assert {name: only_sensor(block)["topic"] for name, block in filters.items()} == {
-        name: f"{{device}}/sensor/{name}/state" for name in ("temperature", "humidity")
+        name: f"{{device}}/{name}/state" for name in ("temperature", "humidity")
     }
     assert load(tmp_path / "data", config).devices == ["hall", "shed"] * 20
 
@@ -112,3 +112,26 @@ def test_other_payloads(tmp_path, payload):
 def test_a_file_without_numbers_shows_what_it_has(tmp_path):
     with pytest.raises(FileError, match=r"(?s)found no numbers to follow.*t/a  online"):
         draft(tmp_path, [entry("online")])
+
+
+@pytest.mark.parametrize("key", ["session_key_id", "join_id", "correlation_id"])
+def test_an_id_that_changes_with_each_session_is_not_the_devices(tmp_path, key):
+    lines = [
+        entry({key: f"k{i // 10}", "ts": T + i, "v": v}, topic="lora/n1/up") for i, v in enumerate(walk(30))
+    ]
+    assert replay(tmp_path, draft(tmp_path, lines)[0], lines).last.keys() == {"n1"}
+
+
+@pytest.mark.parametrize(
+    ("topic", "payload", "device"),
+    [("garden/tank/level", 1.5, "tank"), ("office/co2", 600, "office"), ("rooms/hall", {"lux": 3}, "hall")],
+)
+def test_a_lone_device_is_named_from_its_topic(tmp_path, topic, payload, device):
+    lines = [entry(payload, T, topic)]
+    assert replay(tmp_path, draft(tmp_path, lines)[0], lines).last.keys() == {device}
+
+
+def test_signal_strength_is_followed_only_if_there_is_nothing_else(tmp_path):
+    lines = [entry({"rssi": -v, "uptime": 7 * i}, T + i, "tags/a") for i, v in enumerate(walk(30))]
+    assert list(draft(tmp_path, lines)[1]) == ["rssi"]
+    assert list(draft(tmp_path, [*lines, entry(2.5, T, "well/depth")])[1]) == ["depth"]

@@ -1,0 +1,1 @@
+"""Files from other programs, a module for each. Their libraries load only when they are used."""
