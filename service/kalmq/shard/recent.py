@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmq.engine.batch import Estimates, Outcome, Readings
+from kalmq.engine.batch import NO_TIME, OWN_CLOCK_BELOW_NS, Estimates, Outcome, Readings
 from kalmq.engine.engine import History
 from kalmq.models.spec import FilterSpec
 
@@ -68,7 +68,10 @@ class Recent:
         rows = self._rows[slot, : self._counts[slot]]
         time = rows[:, 0].view(np.int64)
         order = np.argsort(time, kind="stable")
-        order = order[time[order] < history.time[0]] if len(history.time) else order
+        if len(history.time):
+            # Readings from before the device's clock was set have no place beside dates.
+            earliest = OWN_CLOCK_BELOW_NS if history.time[0] >= OWN_CLOCK_BELOW_NS else NO_TIME
+            order = order[(earliest <= time[order]) & (time[order] < history.time[0])]
         _, sensor, outcome, nis = rows[order, :_HEAD].T
         values = rows[order, _HEAD : _HEAD + self._width]
         mean, std = np.split(rows[order, _HEAD + self._width :], 2, axis=1)

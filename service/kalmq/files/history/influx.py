@@ -6,7 +6,7 @@ from itertools import groupby
 
 from kalmq.files.source import Lines
 
-ANNOTATION = re.compile(rb'\s*"?#(?:group|datatype|default)["\s,;|]')
+ANNOTATION = re.compile(rb'(?i)\s*"?#(?:group["\s,;|]+(?:true|false)|(?:datatype|default)["\s,;|])')
 
 
 def tables(batches: Iterable[Lines]) -> Iterator[Iterator[Lines]]:
