@@ -16,9 +16,13 @@ def with_rate(rate, **settings):
 
 def test_every_operation_has_the_value_of_numpy_and_the_slope_of_finite_differences():
     plain = {"min": np.minimum, "max": np.maximum} | {
-        name: getattr(np, name) for name in FUNCTIONS.keys() - {"min", "max"}
+        name: getattr(np, name) for name in FUNCTIONS.keys() - {"min", "max", "fixed"}
     }
-    texts = [f"{name}({'a * b' if len(entry.slopes) == 1 else 'a, b'})" for name, entry in FUNCTIONS.items()]
+    texts = [
+        f"{name}({'a * b' if len(entry.slopes) == 1 else 'a, b'})"
+        for name, entry in FUNCTIONS.items()
+        if name in plain
+    ]
     texts += [
         "a**b",
         "a**2 / b",
@@ -53,7 +57,7 @@ def test_every_operation_has_the_value_of_numpy_and_the_slope_of_finite_differen
         "f'{a}'",
         "sin(*a)",
         "sin(x=a)",
-        "a[0]",
+        "a[b]",
         "a; b",
         "1j",
         "a @ b",

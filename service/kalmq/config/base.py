@@ -76,6 +76,8 @@ def switch(*keys: str, on: Any = None) -> Any:
 
 
 def _number_or_text(value: Any) -> Any:
+    if isinstance(value, list) and len(value) == 3:
+        return f"[{', '.join(str(_number_or_text(item)) for item in value)}]"
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError("expected a number or an expression. Put an expression with commas in quotes")
     try:

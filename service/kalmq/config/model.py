@@ -1,6 +1,6 @@
 """A filter's model: states, their equations and their noise."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
@@ -25,6 +25,9 @@ class Periodic(Section):
 
 
 class StateConfig(Periodic):
+    kind: Literal["number", "vector", "rotation"] = "number"
+    hidden: bool = False
+    """It is estimated, but not published."""
     rate: Expression | None = None
     next: Expression | None = None
     noise: Expression = 0.0
@@ -55,6 +58,8 @@ class OutputConfig(Periodic):
 
     value: Expression
     unit: str | None = None
+    range: tuple[float, float] | None = None
+    """With a period, the interval to wrap into."""
 
     _short_form = short_form("value")
 
@@ -70,6 +75,8 @@ class ParameterConfig(Section):
 class ModelConfig(FromLibrary):
     states: dict[str, StateConfig] = Field(default_factory=dict)
     parameters: dict[str, ParameterConfig] = Field(default_factory=dict)
+    terms: dict[str, Expression] = Field(default_factory=dict)
+    """Names for expressions that are used more than once."""
     outputs: dict[str, OutputConfig] = Field(default_factory=dict)
     disturbances: dict[str, DisturbanceConfig] = Field(default_factory=dict)
     covariance: list[list[Expression]] | None = None

@@ -81,6 +81,9 @@ class TimeOptions(Section):
     dates_only: bool = False
     """The same for a stamp that is no date, such as an uptime."""
 
+    rate: Annotated[float, Field(gt=0)] | str | None = None
+    """In Hz, or its path: the samples of a message that share a stamp follow it at this rate."""
+
     _short_form = short_form("field")
 
     @field_validator("unit")
@@ -155,6 +158,8 @@ class MessageOptions(Section):
     format: Literal["json", "cbor", "msgpack", "senml", "influx", "sparkplug"] = "json"
     each: str | None = None
     """The path of an array whose items are readings."""
+    lists: Texts = Field(default_factory=list)
+    """The keys of vectors that a message may give as lists of samples, side by side."""
     bare: bool = True
     """Whether a payload that is just a value can be a reading."""
     device: DeviceOptions = Field(default_factory=DeviceOptions)

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, field_validator
 
 from kalmq.config.base import Duration, Expression, Section, switch
 from kalmq.config.model import FromLibrary, Periodic
@@ -14,7 +14,20 @@ Confirm = Annotated[int | None, Field(ge=1, le=1000)]
 
 class FieldConfig(ValueOptions, Periodic):
     measures: Expression | None = None
+    assumes: Expression | None = None
+    """What is taken to be about 0 at each of the sensor's readings, though nothing reads it."""
     sets: str | None = None
+    over: Expression | None = None
+    """Makes the input a running average of the value, with this time constant in seconds."""
+    std_of: Expression | None = None
+    """Makes the input the filter's present standard deviation of this."""
+    kind: Literal["number", "vector"] = "number"
+    paths: list[str] | None = Field(default=None, min_length=3, max_length=3)
+    """Where a vector's items are, if not in one list."""
+    mount: list[str] | None = None
+    """For the body's x, y and z: the sensor's axis that points that way, such as -y."""
+    senses: Literal["acceleration", "angular_rate"] | None = None
+    """Lets kalmq check that a vector's values suit its unit."""
     value: Expression | None = None
     """Computes the field from `msg.` values, instead of reading it from the payload."""
     std: Expression | None = None
@@ -32,6 +45,13 @@ class FieldConfig(ValueOptions, Periodic):
     """Degrees of freedom of heavy-tailed noise, for the particle filter."""
     group: str | None = None
     """Fields of one group are used together or not at all, like the two halves of a GPS fix."""
+
+    @field_validator("mount")
+    @classmethod
+    def _each_axis_once(cls, mount: list[str] | None) -> list[str] | None:
+        if mount is not None and sorted(axis.removeprefix("-") for axis in mount) != ["x", "y", "z"]:
+            raise ValueError("a mount names each of x, y and z once, such as [y, -x, z]")
+        return mount
 
 
 class TableConfig(Section):
@@ -65,6 +85,8 @@ class SensorConfig(MessageOptions, FromLibrary):
     table: TableConfig | None = None
     repeats: Literal["count", "ignore"] = "count"
     reports: Literal["regularly", "on_change"] = "regularly"
+    interval: Literal["starting", "ending"] = "starting"
+    """Whether its inputs describe the time from their stamp on, or the time up to it."""
     confirm: Confirm = None
     covariance: list[list[Expression]] | None = None
     """Noise as a full matrix over the measuring fields, added to `std`²."""

@@ -24,6 +24,8 @@ RETAINED = 2
 """The broker replayed the message, so its arrival time says nothing about the device's clock."""
 WILD = 4
 """The rest of a recording shows the stamp to be far ahead. It counts as `future`."""
+MIDWAY = 8
+"""A later sample of the same message follows, and will yield the estimate."""
 
 
 class Outcome(IntEnum):
@@ -64,6 +66,9 @@ class Event(IntEnum):
     CLOCK_JUMPED_BACK = 12
     CLOCK_JUMPED_AHEAD = 13
     CLOCK_SYNCHRONISED = 14
+    # The sensor whose inputs end their intervals is silent, so the reading is ignored; or it is back.
+    NO_INPUTS = 15
+    INPUTS_RESUMED = 16
 
 
 CLOCK_EVENTS = tuple(event for event in Event if event.name.startswith("CLOCK_"))

@@ -1,22 +1,24 @@
 """A state's `range`."""
 
 from kalmq.engine.memory.groups import Filter
-from kalmq.estimators.groups import Belief
-from kalmq.kernels.algebra import add_scaled, has, wrap_all
-from kalmq.kernels.native import kernel, row
+from kalmq.estimators.groups import Belief, shifted
+from kalmq.kernels.algebra import has
+from kalmq.kernels.native import kernel
 
 
 @kernel
 def keep_within_bounds(f: Filter, belief: Belief) -> None:
     """Move to the most probable state on the bound, so that a trend which led past it is corrected too."""
-    n, x = belief.n, belief.x
+    n, x, shift = belief.n, belief.x, f.estimator.motion.shift
     for sweep in range(2):
-        for i in range(f.visible):
+        for i in range(f.model.stated):
             inside = min(max(x[i], f.ranges[2 * i]), f.ranges[2 * i + 1])
             if has(f.bounded, i) and not belief.periods[i] and abs(inside - x[i]) > 0.0:
                 if not sweep and belief.P[i * n + i] > 0.0:
-                    add_scaled(x, (inside - x[i]) / belief.P[i * n + i], row(belief.P, i, n), n)
-                    wrap_all(x, belief.periods, n)
+                    scale = (inside - x[i]) / belief.P[i * n + i]
+                    for j in range(n):
+                        shift[j] = scale * belief.P[i * n + j]
+                    shifted(belief, x, shift, x)
                 x[i] = inside
 
 

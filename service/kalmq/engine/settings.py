@@ -12,6 +12,7 @@ from kalmq.engine.memory.groups import Filter, Rule
 from kalmq.engine.memory.shape import Shape
 from kalmq.estimators.prior import prior_of
 from kalmq.estimators.workspace import Workspace
+from kalmq.models.scope import mask_of
 
 _ROUNDING_NS = 1000
 """Stamps in floating-point seconds are no finer, so a reading exactly `lateness` behind is let in."""
@@ -30,24 +31,29 @@ def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
     affordable = max(_HISTORY_BYTES // (8 * shape.entry_size), 32)
     priors = zip(spec.equations.dynamics.initial, spec.equations.dynamics.initial_std, strict=True)
     declared = sum(all(pair) << index for index, pair in enumerate(priors))
+    leader = next((i for i, sensor in enumerate(spec.sensors) if sensor.config.interval == "ending"), -1)
+    hidden = -1 << len(spec.states)
     return Filter(
         model=space.model,
         shape=shape,
         rules=_rules(space),
         gate=np.array(_gate_limits(config.gate, space.fields)),
         ranges=np.array(spec.equations.dynamics.ranges),
+        centres=np.array([sum(output.range or ()) / 2 for output in config.model.outputs.values()], float),
         bounded=sum(
             any(map(math.isfinite, pair)) << i for i, pair in enumerate(spec.equations.dynamics.ranges)
         ),
         on_change=any(sensor.config.reports == "on_change" for sensor in spec.sensors),
         latitude=1 << spec.states.index("lat") if structure.place else 0,
         visible=len(spec.states),
+        leader=leader,
+        opening_fields=_opening_fields(space, leader),
         measured=structure.measured,
         place=structure.place,
         place_rates=space.rates_of(structure.place, driven=True) & ~structure.static,
         tied_to_place=structure.coupled_with(structure.place),
         declared=declared,
-        firm=declared & ~periodic & ~_quantities(space, declared),
+        firm=declared & ~periodic & ~structure.turning & ~hidden & ~_quantities(space, declared),
         angles=periodic & ~structure.place,
         step=max(nanoseconds(config.model.step), 1) if config.model.step else 0,
         lateness=nanoseconds(config.lateness) + _ROUNDING_NS,
@@ -61,6 +67,14 @@ def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
     )
 
 
+def _opening_fields(space: Workspace, leader: int) -> int:
+    equations = space.spec.equations
+    inputs, sensor = mask_of("u", *filter(None, equations.dynamics.opening)), equations.sensors[leader]
+    return sum(
+        (inputs >> field.input & 1) << i for i, field in enumerate(sensor.setting, len(sensor.measuring))
+    )
+
+
 def _quantities(space: Workspace, declared: int) -> int:
     """The states that readings are about, and their rates, as opposed to the terms of a calibration."""
     fields = [field for sensor in space.sensors for field in sensor.held["fields"][: sensor.measuring]]
@@ -70,12 +84,18 @@ def _quantities(space: Workspace, declared: int) -> int:
 
 def _rules(space: Workspace) -> list[Rule]:
     """At one moment inputs come first, then the sensors by name, so the file's order has no effect."""
-    order, rules = sorted(space.spec.sensors, key=lambda sensor: (bool(sensor.measured), sensor.name)), []
+    order, rules = (
+        sorted(
+            space.spec.sensors,
+            key=lambda sensor: (sensor.config.interval != "ending", bool(sensor.measured), sensor.name),
+        ),
+        [],
+    )
     for index, sensor in enumerate(space.spec.sensors):
         rule = Rule(rank=order.index(sensor), columns=len(sensor.columns))
         rule.ignores_repeats = sensor.config.repeats == "ignore"
         for other in space.sensors[:index] + space.sensors[index + 1 :]:
-            rule.shared |= other.direct
+            rule.shared |= 0 if other.assumes else other.direct
         rule.on_change, given = (
             sensor.config.reports == "on_change",
             sensor.config.confirm or space.spec.config.confirm,

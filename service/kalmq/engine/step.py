@@ -7,6 +7,7 @@ from kalmq.engine.bounds import keep_within_bounds
 from kalmq.engine.gate.gate import passes
 from kalmq.engine.gate.others import CONFIRMING, other_sensors
 from kalmq.engine.gate.runs import end_run
+from kalmq.engine.inputs import is_cut_off, lead_into, must_wait
 from kalmq.engine.memory import records
 from kalmq.engine.memory.checkpoints import (
     bind,
@@ -29,7 +30,7 @@ from kalmq.estimators.interface import advance, score, start, take_in
 from kalmq.estimators.kalman import forget
 from kalmq.estimators.learning.learner import ALONE, MAY_JUMP, MAY_TEACH, WIDENED, guess_std, learn
 from kalmq.estimators.learning.slopes import forget_slopes, has_diverged, predict_slopes, update_slopes
-from kalmq.estimators.observation import NO_NOISE, USABLE, measures, observe, set_inputs
+from kalmq.estimators.observation import NO_NOISE, USABLE, average_inputs, measures, observe, set_inputs
 from kalmq.kernels.algebra import copy, dot, fill, has, is_sound
 from kalmq.kernels.native import kernel, row, small_kernel
 from kalmq.kernels.randomness import mix
@@ -77,10 +78,18 @@ def _enter(f: Filter, state: State, step: Step, entry: Entry) -> None:
 def _attempt(f: Filter, state: State, step: Step, entry: Entry, afresh: bool) -> int:
     """Returns the `Event` of a fault, after which the loaded checkpoint is spoilt."""
     belief, carry, rule, track = state.belief, state.carry, f.rules[entry.sensor], state.tracks[entry.sensor]
-    if afresh:
+    cut_off = f.leader >= 0 and is_cut_off(f, state, entry.time)
+    resumes = cut_off and entry.sensor == f.leader and carry.at != NO_TIME
+    if afresh or resumes:
         restart(state)
         end_run(carry)
     _enter(f, state, step, entry)
+    if resumes:
+        fill(f.model.u, 0.0, f.model.inputs)
+        entry.flags, step.event = entry.flags | records.UPSET, Event.INPUTS_RESUMED.value
+    if f.leader >= 0 and must_wait(f, state, entry, cut_off):
+        entry.outcome, entry.used, step.event = Outcome.IGNORED.value, 0, Event.NO_INPUTS.value
+        return _FINE
     entry.used = fields_to_use(state, rule, entry)
     if not entry.used:
         entry.outcome, step.event = Outcome.IGNORED.value, Event.REPEATED.value
@@ -89,7 +98,11 @@ def _attempt(f: Filter, state: State, step: Step, entry: Entry, afresh: bool) ->
     if not _advance(f, state, step, entry):
         return Event.NON_FINITE_PREDICTION.value
     bind(f.shape, step.reading, entry, track)
-    set_inputs(step.reading, belief.x)
+    sensor = step.reading.sensor
+    if entry.sensor != f.leader:
+        set_inputs(f.model, sensor, step.reading.values, entry.used & ~sensor.averaged, belief.x)
+    if entry.used & sensor.averaged:
+        average_inputs(step.reading, belief)
     if not math.isfinite(dot(f.model.u, f.model.u, f.model.inputs)):
         return Event.BAD_EXPRESSION.value
     status = _measure(f, state, step, entry) if measures(step.reading) else USABLE
@@ -158,6 +171,8 @@ def _advance(f: Filter, state: State, step: Step, entry: Entry) -> bool:
         start -= _put_back(f, state, entry)
     carry.at, carry.time = grid_time(f, start, entry.time), entry.time
     brief(state)
+    if entry.sensor == f.leader:
+        lead_into(f, entry, belief.x, belief.P)
     if belief.started:
         _seed(state, entry)
     if f.learner.count:
@@ -189,6 +204,8 @@ def _measure(f: Filter, state: State, step: Step, entry: Entry) -> int:
             revealed, direct = revealed | startable(f, field.direct, field.reveals), direct | field.direct
     if not direct:
         return USABLE
+    if sensor.assumes:
+        return _assume(f, state, step)
     if not carry.flags & STARTED:
         carry.waited += carry.waited < records.PATIENCE
     if f.learner.count:
@@ -222,6 +239,19 @@ def _measure(f: Filter, state: State, step: Step, entry: Entry) -> int:
         carry.flags = carry.waited = 0
     end_run(carry)
     return take_into_window(f, state, step, entry)
+
+
+@kernel
+def _assume(f: Filter, state: State, step: Step) -> int:
+    """An assumption cannot be an outlier, and starts no state."""
+    if step.reading.sensor.direct & state.carry.blank:
+        return USABLE
+    status = observe(step.reading, state.belief.x)
+    if status == USABLE:
+        status = score(f.estimator, state.belief, step.reading, step.update)
+    if status == USABLE:
+        take_in(f.estimator, state.belief, step.reading, step.update)
+    return status
 
 
 @kernel

@@ -5,6 +5,7 @@ Sizes: n states, m measuring fields at most, and a *flow* of n + 2n²: a vector 
 
 from kalmq.kernels.native import Array, Floats, Ints, Structure, invoke, sized, small_kernel
 from kalmq.kernels.randomness import Random
+from kalmq.kernels.rotations import combine
 
 DYNAMICS, OUTPUTS, FIRST_SENSOR = range(3)
 """Parts of a compiled model; see `kalmq.models.symbolic`."""
@@ -53,6 +54,13 @@ class Sensor(Structure):
     """Rows in the error budget, or -1."""
     latency_std: float
     """In seconds, or steps of a discrete model."""
+    averaged: int
+    """The fields whose inputs are running averages."""
+    spreads: int
+    """Those of them that are of a standard deviation."""
+    averaging_part: int
+    assumes: int
+    """It measures nothing but assumptions, which are neither gated nor judged."""
 
 
 class Model(Structure):
@@ -60,6 +68,8 @@ class Model(Structure):
 
     function: int
     n: int
+    stated: int
+    """The states of the configuration, without those that carry `cross_covariance`."""
     inputs: int
     outputs: int
     sensors: Array[Sensor]
@@ -71,6 +81,11 @@ class Model(Structure):
     link_count: int
     periods: Floats
     """Of the states, then of the outputs."""
+    rotations: int
+    """See `kalmq.kernels.rotations`."""
+    opened: int
+    """The states whose initial value comes from inputs, by the part `opening_part`."""
+    opening_part: int
     forgetting: float
     constants: Floats
     u: Floats
@@ -82,6 +97,7 @@ class Belief(Structure):
 
     n: int
     periods: Floats
+    rotations: int
     x: Floats = sized("n")
     P: Floats = sized("n n")
     D: Floats = sized("n n")
@@ -167,6 +183,18 @@ class Motion(Structure):
     flow: Floats = sized("flow")
     trial: Floats = sized("flow")
     slopes: Floats = sized("7 flow")
+
+
+@small_kernel
+def shifted(belief: Belief, x: Floats, shift: Floats, out: Floats) -> None:
+    """out = x + shift, for a state of this belief's kind. It may be either."""
+    combine(shift, x, 1.0, out, belief.periods, belief.rotations, belief.n)
+
+
+@small_kernel
+def difference(belief: Belief, to: Floats, start: Floats, out: Floats) -> None:
+    """The shortest shift from one state to another."""
+    combine(to, start, -1.0, out, belief.periods, belief.rotations, belief.n)
 
 
 @small_kernel

@@ -1,11 +1,11 @@
 """The iterated EKF: Gauss–Newton steps towards the most probable state."""
 
-from kalmq.estimators.groups import Belief, Reading, Update
+from kalmq.estimators.groups import Belief, Reading, Update, difference
 from kalmq.estimators.interface import Algorithm
 from kalmq.estimators.kalman import correct, correct_about
 from kalmq.estimators.observation import USABLE
 from kalmq.estimators.workspace import Workspace
-from kalmq.kernels.algebra import copy, wrap
+from kalmq.kernels.algebra import copy
 from kalmq.kernels.native import Floats, Structure, kernel, sized
 
 _CONVERGED = 1e-6
@@ -33,9 +33,9 @@ def _score(s: Steps, belief: Belief, reading: Reading, update: Update) -> int:
             status = correct_about(belief, reading, update, belief.x)
             break
         settled = True
+        difference(belief, update.x, s.point, s.point)
         for i in range(n):
-            moved = wrap(update.x[i] - s.point[i], belief.periods[i])
-            settled &= moved**2 <= _CONVERGED**2 * update.P[i * n + i]
+            settled &= s.point[i] ** 2 <= _CONVERGED**2 * update.P[i * n + i]
         if settled:
             break
     copy(s.innovation, update.innovation, reading.m)

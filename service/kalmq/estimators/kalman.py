@@ -7,10 +7,11 @@ serves states that are wholly unknown, where the gain is Koopman's exact limit K
 
 import math
 
-from kalmq.estimators.groups import Belief, Reading, Update
+from kalmq.estimators.groups import Belief, Reading, Update, difference
 from kalmq.estimators.observation import NO_NOISE, USABLE, observe
-from kalmq.kernels.algebra import add_scaled, apply, copy, dot, fill, wrap, wrap_all
+from kalmq.kernels.algebra import add_scaled, apply, copy, dot, fill
 from kalmq.kernels.native import Floats, kernel, row, small_kernel
+from kalmq.kernels.rotations import combine
 
 MAX_NIS = 1e100
 _CANCELLED = 1e-10
@@ -112,9 +113,7 @@ def _correct(belief: Belief, reading: Reading, update: Update, n: int) -> int:
         add_scaled(shift, r, K, n)
         _joseph(P, h, Ph, K, R, n)
     update.nis = nis if nis < MAX_NIS else MAX_NIS
-    for i in range(n):
-        update.x[i] = belief.x[i] + shift[i]
-    wrap_all(update.x, belief.periods, n)
+    combine(shift, belief.x, 1.0, update.x, belief.periods, belief.rotations, n)
     return USABLE
 
 
@@ -125,10 +124,10 @@ def correct_about(belief: Belief, reading: Reading, update: Update, point: Float
     status = observe(reading, point)
     if status != USABLE:
         return status
+    difference(belief, point, belief.x, update.shift)
     for j in range(n):
-        offset = wrap(point[j] - belief.x[j], belief.periods[j])
         for i in range(reading.m):
-            reading.r[i] += reading.H[i * n + j] * offset
+            reading.r[i] += reading.H[i * n + j] * update.shift[j]
     return correct(belief, reading, update)
 
 

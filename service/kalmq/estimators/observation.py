@@ -2,8 +2,8 @@
 
 import math
 
-from kalmq.estimators.groups import Field, Reading, evaluate
-from kalmq.kernels.algebra import has, wrap
+from kalmq.estimators.groups import Belief, Field, Model, Reading, Sensor, evaluate
+from kalmq.kernels.algebra import has, quadratic, wrap
 from kalmq.kernels.native import Floats, kernel, part, row, small_kernel
 
 USABLE, NO_NOISE, NOT_FINITE = range(3)
@@ -71,10 +71,24 @@ def miss_at(reading: Reading, x: Floats, out: Floats) -> None:
 
 
 @kernel
-def set_inputs(reading: Reading, x: Floats) -> None:
-    model, sensor = reading.model, reading.sensor
-    if reading.used >> sensor.measuring:
-        evaluate(model, sensor.part + 1, x, reading.values, model.evaluated)
+def set_inputs(model: Model, sensor: Sensor, values: Floats, fields: int, x: Floats) -> None:
+    if fields >> sensor.measuring:
+        evaluate(model, sensor.part + 1, x, values, model.evaluated)
         for index in range(sensor.measuring, sensor.count):
-            if has(reading.used, index):
+            if has(fields, index):
                 model.u[sensor.fields[index].input] = model.evaluated[index - sensor.measuring]
+
+
+@kernel
+def average_inputs(reading: Reading, belief: Belief) -> None:
+    """Each average sees the reading's other inputs as they now are, and all averages as they were."""
+    model, sensor, n, at = reading.model, reading.sensor, belief.n, 0
+    evaluate(model, sensor.averaging_part, belief.x, reading.values, model.evaluated)
+    for index in range(sensor.measuring, sensor.count):
+        if has(sensor.averaged, index):
+            value, over, at = model.evaluated[at], model.evaluated[at + 1], at + 2
+            if has(sensor.spreads, index):
+                value, at = math.sqrt(max(quadratic(belief.P, part(model.evaluated, at, n), n), 0.0)), at + n
+            if has(reading.used, index):
+                weight = -math.expm1(-reading.gap / over) if over > 0.0 else 1.0
+                model.u[sensor.fields[index].input] += weight * (value - model.u[sensor.fields[index].input])

@@ -1,5 +1,6 @@
 """What is known of a device before its first reading."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,11 +23,12 @@ class Prior(NamedTuple):
 def prior_of(space: Workspace, device: str | None) -> Prior:
     """Raises `ConfigError` if the model is said to be stationary and is not."""
     spec, structure, n = space.spec, space.structure, space.size
-    dynamics, visible = spec.equations.dynamics, len(spec.states)
+    dynamics, visible = spec.equations.dynamics, len(spec.config.model.states)
     parameters = spec.equations.parameters.get(device) or spec.equations.parameters[None]
     mean, covariance, blank, open_states = np.zeros(n), np.zeros((n, n)), 0, 0
     for i, (initial, std) in enumerate(zip(dynamics.initial, dynamics.initial_std, strict=True)):
         period, measured = dynamics.periods[i], structure.measured >> i & 1
+        period = math.tau if structure.turning >> i & 1 else period
         mean[i] = initial(parameters) if initial else 0.0
         open_states |= (initial is None or std is None) << i
         if std and (initial or not measured):
@@ -51,7 +53,7 @@ def _settle(space: Workspace, constants: Array, mean: Array, covariance: Array, 
     from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 
     spec, discrete = space.spec, space.spec.config.model.step is not None
-    movable = open_states | -1 << len(spec.states)
+    movable = open_states | -1 << len(spec.config.model.states)
     slopes = space.linearise(mean, (), constants)[1]
     settling = 0
     for i in members(open_states):

@@ -1,9 +1,9 @@
 """One backward step of the Rauch–Tung–Striebel smoother."""
 
 from kalmq.estimators.budget import shift_of
-from kalmq.estimators.groups import Belief
+from kalmq.estimators.groups import Belief, difference, shifted
 from kalmq.estimators.interface import Estimator, smooth
-from kalmq.kernels.algebra import add_scaled, cholesky, copy, dot, solve, transform, wrap, wrap_all
+from kalmq.kernels.algebra import add_scaled, apply, cholesky, copy, dot, solve, transform
 from kalmq.kernels.native import Floats, Structure, kernel, row
 
 
@@ -24,18 +24,24 @@ def assign(source: Belief, target: Belief) -> None:
 def subtract(belief: Belief, target: Belief) -> None:
     """Turn the target into its change from the belief."""
     n = belief.n
-    add_scaled(target.x, -1.0, belief.x, n)
-    wrap_all(target.x, belief.periods, n)
+    difference(belief, target.x, belief.x, target.x)
     add_scaled(target.P, -1.0, belief.P, n * n)
     add_scaled(target.budget, -1.0, belief.budget, belief.sources * (n + 1))
 
 
 @kernel
-def add_change(belief: Belief, gain: Floats, change: Belief) -> None:
-    """Carry the change of a later estimate back through a smoother's gain. This spoils it."""
-    n = belief.n
+def add_change(belief: Belief, gain: Floats, change: Belief, is_change: bool) -> None:
+    """Carry the change of a later estimate back through a smoother's gain. This spoils it.
+
+    With `is_change`, the belief is itself a change, and no state.
+    """
+    n, shift = belief.n, row(change.D, 0, belief.n)
+    apply(gain, change.x, shift, n)
+    if is_change:
+        add_scaled(belief.x, 1.0, shift, n)
+    else:
+        shifted(belief, belief.x, shift, belief.x)
     for i in range(n):
-        belief.x[i] += dot(row(gain, i, n), change.x, n)
         for source in range(belief.sources):
             shift_of(belief, source)[i] += dot(row(gain, i, n), shift_of(change, source), n)
     transform(gain, change.P, change.D, n)
@@ -57,10 +63,9 @@ def smooth_back(e: Estimator, belief: Belief, back: Backward, elapsed: float, fo
     cholesky(P, L, n)
     for i in range(n):
         solve(L, row(G, i, n), n)
-        miss[i] = wrap(later.x[i] - x[i], belief.periods[i])
-    for i in range(n):
-        x[i] = before.x[i] + dot(row(G, i, n), miss, n)
-    wrap_all(x, belief.periods, n)
+    difference(belief, later.x, x, miss)
+    apply(G, miss, x, n)
+    shifted(belief, before.x, x, x)
     for source in range(belief.sources):
         shift, ahead = shift_of(belief, source), shift_of(later, source)
         add_scaled(ahead, -1.0, shift, n)

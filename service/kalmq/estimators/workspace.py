@@ -28,10 +28,10 @@ class Workspace:
         self.spec = spec
         self.structure = Structure(spec)
         self.size = n = spec.equations.size
-        self.fields = m = max(1, *(len(sensor.measured) for sensor in spec.sensors))
+        self.fields = m = max(1, *(len(sensor.measuring) for sensor in spec.equations.sensors))
         """The most that one sensor measures."""
-        settings = 2 * m + max(len(sensor.setting) for sensor in spec.equations.sensors)
-        evaluated = max(m * (3 + n + m), len(spec.outputs) * (1 + n), settings)
+        settings = 2 * m + (2 + n) * max(len(sensor.setting) for sensor in spec.equations.sensors)
+        evaluated = max(m * (3 + n + m), len(spec.outputs) * (1 + n), settings, n)
         self.sizes = sizes = {"n": n, "m": m, "flow": n + 2 * n * n, "evaluated": evaluated}
         self.sources = 0
         """Of the error budget."""
@@ -45,7 +45,13 @@ class Workspace:
     def new_belief(self) -> Belief:
         budget, periods = np.zeros(self.sources * (self.size + 1)), self.model.held["periods"]
         return Belief(
-            self.sizes, n=self.size, periods=periods, sources=self.sources, budget=budget, random=Random()
+            self.sizes,
+            n=self.size,
+            periods=periods,
+            rotations=self.model.rotations,
+            sources=self.sources,
+            budget=budget,
+            random=Random(),
         )
 
     def constants(self, device: str | None) -> NDArray[np.float64]:
@@ -98,6 +104,7 @@ class Workspace:
             self.sizes,
             function=compile_model(spec),
             n=self.size,
+            stated=len(spec.config.model.states),
             inputs=len(spec.inputs) + len(spec.equations.learnt),
             outputs=len(spec.outputs),
             sensors=self.sensors,
@@ -107,6 +114,9 @@ class Workspace:
             links=np.array(structure.links, np.int64),
             link_count=len(structure.links),
             periods=np.array(spec.equations.dynamics.periods + spec.equations.output_periods),
+            rotations=spec.equations.dynamics.rotations,
+            opened=sum(bool(node) << i for i, node in enumerate(spec.equations.dynamics.opening)),
+            opening_part=groups.FIRST_SENSOR + 3 * len(self.sensors),
             forgetting=spec.config.model.forgetting,
         )
 
@@ -124,6 +134,10 @@ class Workspace:
             part=groups.FIRST_SENSOR + 2 * index,
             measuring=len(equations.measuring),
             count=len(fields),
+            averaged=sum((field.over is not None) << i for i, field in enumerate(fields)),
+            averaging_part=groups.FIRST_SENSOR + 2 * len(self.spec.sensors) + index,
+            spreads=sum((field.config.std_of is not None) << i for i, field in enumerate(fields)),
+            assumes=equations.only_assumes,
             fields=table,
             has_covariance=equations.covariance is not None,
             direct=mask_of("x", *(field.measures for field in fields)),

@@ -11,7 +11,7 @@ from kalmq.kernels.sources import digest
 from kalmq.models.equations import Equations
 from kalmq.models.spec import FilterSpec
 
-_GENERATOR = digest(str(Path(__file__).with_name("symbolic.py")))
+_GENERATOR = "".join(digest(str(Path(__file__).with_name(name))) for name in ("symbolic.py", "operations.py"))
 _loaded: dict[str, int] = {}
 
 
@@ -28,12 +28,13 @@ def _form(equations: Equations) -> str:
     sensors = [
         (
             [(field.value, field.measures, field.std, field.systematic) for field in sensor.measuring],
-            [field.value for field in sensor.setting],
+            [(field.value, field.over, field.config.std_of is None) for field in sensor.setting],
             sensor.covariance,
         )
         for sensor in equations.sensors
     ]
-    return repr((equations.dynamics.motion, equations.dynamics.noise, equations.outputs, sensors))
+    dynamics = equations.dynamics
+    return repr((dynamics.motion, dynamics.noise, dynamics.opening, equations.outputs, sensors))
 
 
 def _generate(equations: Equations, beside: Path) -> Callable[..., Any]:

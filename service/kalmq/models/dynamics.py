@@ -9,7 +9,7 @@ from kalmq.config.errors import Location, suggest
 from kalmq.config.model import ModelConfig, Periodic
 from kalmq.models.equations import MAX_BITS, Dynamics, Matrix
 from kalmq.models.expressions import ZERO, Node, apply, named
-from kalmq.models.scope import Constant, Learnt, Scope, as_constant, is_constant, total
+from kalmq.models.scope import Constant, Learnt, Scope, as_constant, is_constant, mask_of, total
 
 
 def period_of(quantity: Periodic) -> float:
@@ -23,10 +23,17 @@ def bind_dynamics(scope: Scope, model: ModelConfig) -> Dynamics:
         raise scope.error(("model", "geographic"), 'a geographic model needs the states "lat" and "lon".')
     periods = {name: period_of(state) for name, state in model.states.items()}
     periods |= {"lon": 360.0} if model.geographic else {}
+    turning = [index for index, state in enumerate(model.states.values()) if state.kind == "rotation"]
+    opening = {name: _opening(scope, model, name) for name in model.states}
     return Dynamics(
+        rotations=sum(1 << index for index in turning[::3]),
+        opening=tuple(opening.values()) if any(opening.values()) else (),
         motion=tuple(_motion(scope, model, name) for name in model.states),
         noise=_noise(scope, model),
-        initial=tuple(_initial(scope, model, name, "initial") for name in model.states),
+        initial=tuple(
+            as_constant(ZERO) if opening[name] else _initial(scope, model, name, "initial")
+            for name in model.states
+        ),
         initial_std=tuple(_initial(scope, model, name, "initial_std") for name in model.states),
         periods=tuple(periods.values()),
         ranges=tuple(_range(scope, model, name, period) for name, period in periods.items()),
@@ -53,6 +60,17 @@ def _motion(scope: Scope, model: ModelConfig, name: str) -> Node:
     if state.rate is not None:
         raise scope.error((*at, "rate"), 'a model with a "step" is discrete. Write "next", or drop the step.')
     return scope.bind(name if state.next is None else state.next, (*at, "next"), f"the next value of {name}")
+
+
+def _opening(scope: Scope, model: ModelConfig, name: str) -> Node | None:
+    """An initial value that reads inputs, and no state."""
+    state, at = model.states[name], ("model", "states", name, "initial")
+    node = scope.bind(state.initial or 0.0, at, f"the initial of {name}")
+    if not mask_of("u", node) or mask_of("x", node) or mask_of("u", node) & ~scope.leading:
+        return None
+    if state.initial_std is None:
+        raise scope.error(at, f'{name} starts from inputs, so it needs an "initial_std".')
+    return node
 
 
 def _initial(scope: Scope, model: ModelConfig, name: str, key: str) -> Constant | None:

@@ -19,7 +19,7 @@ class FieldEquations:
     value: Node
     measures: Node
     std: Node
-    """Or the density."""
+    """Or the density, which is all that an input can have."""
     own: int
     """The columns that make up the value. The field is absent without them."""
     needs: int
@@ -28,6 +28,8 @@ class FieldEquations:
     """The index of the input that it sets, or -1."""
     systematic: tuple[Node, ...] = (ZERO, ZERO)
     """Its own, and the common one."""
+    over: Node | None = None
+    """The time constant, of an input that is an average."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,10 @@ class SensorEquations:
     measuring: tuple[FieldEquations, ...]
     setting: tuple[FieldEquations, ...]
     covariance: Matrix | None
+
+    @property
+    def only_assumes(self) -> bool:
+        return bool(self.measuring) and all(field.config.assumes is not None for field in self.measuring)
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,10 @@ class Dynamics:
     periods: tuple[float, ...]
     """0 for a state that does not wrap."""
     ranges: tuple[tuple[float, float], ...]
+    rotations: int = 0
+    """The first of each rotation's three states."""
+    opening: tuple[Node | None, ...] = ()
+    """The initial values that depend on inputs."""
 
 
 @dataclass(frozen=True)

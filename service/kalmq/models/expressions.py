@@ -8,7 +8,15 @@ from functools import lru_cache, reduce
 from typing import NamedTuple
 
 from kalmq.config.errors import suggest
-from kalmq.models.operations import ARITHMETIC, FUNCTIONS, OPERATIONS, VARIADIC
+from kalmq.models.operations import (
+    ARITHMETIC,
+    ARITHMETIC_SLOPES,
+    FUNCTIONS,
+    GEOMETRY,
+    OPERATIONS,
+    ROTATION_PARTS,
+    VARIADIC,
+)
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 64
@@ -66,9 +74,38 @@ def apply(operation: str, *arguments: Node) -> Node:
 ZERO = number(0)
 
 
-@lru_cache(maxsize=4096)
+class Worked(str):
+    """A tree that stands where the configuration has a text."""
+
+    node: Node
+
+    def __new__(cls, node: Node) -> "Worked":
+        worked = super().__new__(cls, _spelt(node))
+        worked.node = node
+        return worked
+
+    def __getnewargs__(self) -> tuple[Node]:  # type: ignore[override]
+        return (self.node,)
+
+
+def _spelt(node: Node) -> str:
+    if not node.arguments:
+        return node.name or repr(node.number)
+    parts = map(_spelt, node.arguments)
+    return (
+        f"{node.operation}({', '.join(parts)})"
+        if node.operation[0].isalpha()
+        else f"({f' {node.operation} '.join(parts)})"
+    )
+
+
 def parse(text: str | float) -> Node:
     """Raises `ExpressionError`."""
+    return text.node if isinstance(text, Worked) else _parse(text)
+
+
+@lru_cache(maxsize=4096)
+def _parse(text: str | float) -> Node:
     if not isinstance(text, str):
         return number(text)
     if len(text) > MAX_LENGTH:
@@ -109,6 +146,10 @@ def _convert(tree: ast.expr, depth: int) -> Node:
             return named(name)
         case ast.Attribute() | ast.Subscript() if path := _path(tree):
             return named(path)
+        case ast.List(elts=[_, _, _]):
+            return apply("vector", *inner(*tree.elts))
+        case ast.Subscript(slice=ast.Constant(value=int() as index)) if index < 3:
+            return apply("item", *inner(tree.value), number(index))
         case ast.UnaryOp(op=ast.UAdd()):
             return inner(tree.operand)[0]
         case ast.UnaryOp(op=ast.USub()):
@@ -148,8 +189,10 @@ def _path(tree: ast.expr) -> str | None:
 
 
 def _call(name: str, arguments: list[Node]) -> Node:
+    if name in GEOMETRY and arguments:
+        return apply(name, *arguments)
     if name not in FUNCTIONS:
-        raise ExpressionError(f'unknown function "{name}"', suggest(name, FUNCTIONS))
+        raise ExpressionError(f'unknown function "{name}"', suggest(name, [*FUNCTIONS, *GEOMETRY]))
     if name in VARIADIC and len(arguments) >= 2:
         return reduce(lambda left, right: apply(name, left, right), arguments)
     wanted = len(FUNCTIONS[name].slopes)
@@ -170,6 +213,15 @@ def substitute(node: Node, replace: Callable[[str], Node]) -> Node:
     if node.arguments:
         return apply(node.operation, *(substitute(argument, replace) for argument in node.arguments))
     return replace(node.name) if node.name else node
+
+
+def slope_of(operation: str, index: int) -> Node:
+    """The derivative by one argument, as an expression of the arguments a, b and c."""
+    slopes = ARITHMETIC_SLOPES.get(operation) or OPERATIONS[operation].slopes
+    arguments = [named(name) for name in "abc"]
+    return substitute(
+        parse(slopes[index]), lambda name: apply(name, *arguments) if name in ROTATION_PARTS else named(name)
+    )
 
 
 def compute(node: Node, values: Mapping[str, float]) -> float:

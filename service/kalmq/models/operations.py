@@ -20,7 +20,7 @@ def _math(name: str, *slopes: str) -> Operation:
 
 
 def _comparison(compare: Callable[[float, float], bool], symbol: str) -> Operation:
-    return Operation(lambda a, b: float(compare(a, b)), f"(1.0 if {{0}} {symbol} {{1}} else 0.0)", ("0", "0"))
+    return Operation(lambda a, b: float(compare(a, b)), f"(1.0 * ({{0}} {symbol} {{1}}))", ("0", "0"))
 
 
 FUNCTIONS = {
@@ -44,6 +44,7 @@ FUNCTIONS = {
     "atan2": _math(
         "atan2", "b / (a**2 + b**2) if a**2 + b**2 else 0", "-a / (a**2 + b**2) if a**2 + b**2 else 0"
     ),
+    "fixed": Operation(float, "({0})", ("0",)),
     "abs": Operation(abs, "abs({0})", ("sign(a)",)),
     "sign": Operation(lambda a: float((a > 0) - (a < 0)), "numpy.sign({0})", ("0",)),
     "floor": Operation(lambda a: float(math.floor(a)), "numpy.floor({0})", ("0",)),
@@ -51,6 +52,13 @@ FUNCTIONS = {
     "max": Operation(max, "numpy.maximum({0}, {1})", ("a >= b", "a < b")),
 }
 """Called by name."""
+
+GEOMETRY = (
+    *("dot", "cross", "norm", "rotate", "inverse", "level", "roll", "pitch", "yaw", "error"),
+    *(f"about_{axis}" for axis in "xyz"),
+    *(f"quaternion_{part}" for part in "wxyz"),
+)
+"""Called by name too. `kalmq.models.geometry` turns them into the rest."""
 
 VARIADIC = ("hypot", "min", "max")
 
@@ -63,15 +71,59 @@ ARITHMETIC: dict[str, Callable[..., float]] = {
 }
 """These work on SymPy's expressions as they do on numbers."""
 
-OPERATIONS = FUNCTIONS | {
-    "square": Operation(lambda a: a * a, "({0})**2", ("2 * a",)),
-    "**": Operation(math.pow, "math.pow({0}, {1})", ("b * a**(b - 1)", "a**b * log(a)")),
-    "%": Operation(operator.mod, "(({0}) % ({1}))", ("1", "-floor(a / b)")),
-    "if": Operation(lambda a, b, c: b if a else c, "({1} if {0} != 0.0 else {2})", ("0", "a != 0", "a == 0")),
-    "<": _comparison(operator.lt, "<"),
-    "<=": _comparison(operator.le, "<="),
-    ">": _comparison(operator.gt, ">"),
-    ">=": _comparison(operator.ge, ">="),
-    "==": _comparison(operator.eq, "=="),
-    "!=": _comparison(operator.ne, "!="),
+ARITHMETIC_SLOPES = {
+    "+": ("1", "1"),
+    "-": ("1", "-1"),
+    "*": ("b", "a"),
+    "/": ("1 / b", "-a / b**2"),
+    "negate": ("-1",),
 }
+
+
+def _rotation_parts() -> dict[str, Operation]:
+    """The quaternion q, matrix R and error of a rotation state, from its rotation vector.
+
+    Their slopes are by the error δ in exp(δ) R: e × R and (0, e) q / 2, for each axis e.
+    """
+    angle = "math.sqrt({0}**2 + {1}**2 + {2}**2 + 1e-300)"
+    w, v = f"math.cos(0.5 * {angle})", [f"({{{i}}} * (math.sin(0.5 * {angle}) / {angle}))" for i in range(3)]
+
+    def crossed(i: int, k: int, names: list[str]) -> str:
+        """Item i of e_k × names."""
+        return "0" if i == k else ("" if (k - i) % 3 == 1 else "-") + names[3 - i - k]
+
+    parts = {"qw": (w, [f"-q{axis} / 2" for axis in "xyz"])}
+    for i, axis in enumerate("xyz"):
+        slopes = [f"{'qw' if i == k else crossed(i, k, ['qx', 'qy', 'qz'])} / 2" for k in range(3)]
+        parts[f"q{axis}"] = v[i], slopes
+        parts[f"error{i}"] = "0.0", [str(int(i == k)) for k in range(3)]
+        for j in range(3):
+            rest = f"{w}**2 - 0.5" if i == j else f"{w} * {crossed(i, 3 - i - j, [v[3 - i - j]] * 3)}"
+            slopes = [crossed(i, k, [f"r{row}{j}" for row in range(3)]) for k in range(3)]
+            parts[f"r{i}{j}"] = f"(2.0 * ({v[i]} * {v[j]} + {rest}))", slopes
+    # These are only ever of states, so nothing computes them as constants.
+    return {
+        name: Operation(lambda *_: math.nan, code, tuple(slopes)) for name, (code, slopes) in parts.items()
+    }
+
+
+ROTATION_PARTS = _rotation_parts()
+
+OPERATIONS = (
+    FUNCTIONS
+    | ROTATION_PARTS
+    | {
+        "square": Operation(lambda a: a * a, "({0})**2", ("2 * a",)),
+        "**": Operation(math.pow, "math.pow({0}, {1})", ("b * a**(b - 1)", "a**b * log(a)")),
+        "%": Operation(operator.mod, "(({0}) % ({1}))", ("1", "-floor(a / b)")),
+        "if": Operation(
+            lambda a, b, c: b if a else c, "({1} if {0} != 0.0 else {2})", ("0", "a != 0", "a == 0")
+        ),
+        "<": _comparison(operator.lt, "<"),
+        "<=": _comparison(operator.le, "<="),
+        ">": _comparison(operator.gt, ">"),
+        ">=": _comparison(operator.ge, ">="),
+        "==": _comparison(operator.eq, "=="),
+        "!=": _comparison(operator.ne, "!="),
+    }
+)

@@ -1,12 +1,15 @@
 """From a configuration to filters that are known to make sense."""
 
+import math
 from dataclasses import replace
 
 from kalmq.config.errors import SettingError, Source
 from kalmq.config.schema import Config, FilterConfig
 from kalmq.models.correlation import decorrelate
 from kalmq.models.dynamics import bind_dynamics, period_of
-from kalmq.models.equations import Equations, FieldEquations, Matrix, SensorEquations
+from kalmq.models.equations import Dynamics, Equations, FieldEquations, Matrix, SensorEquations
+from kalmq.models.flattening import flatten
+from kalmq.models.input_noise import with_input_noise
 from kalmq.models.library import expand
 from kalmq.models.scope import Scope
 from kalmq.models.sensors import SensorBinder
@@ -17,7 +20,7 @@ def resolve(config: Config) -> dict[str, FilterSpec]:
     """Expand library entries and check every expression. Raises `ConfigError`."""
     try:
         return {
-            name: _resolve_filter(name, expand(name, block), config.source)
+            name: _resolve_filter(name, flatten(name, expand(name, block)), config.source)
             for name, block in config.filters.items()
         }
     except SettingError as error:
@@ -34,11 +37,22 @@ def _resolve_filter(name: str, config: FilterConfig, source: Source) -> FilterSp
         )
     dynamics = bind_dynamics(scope, model)
     specs, sensors = zip(*(SensorBinder(scope, key, config).bind() for key in config.sensors), strict=True)
-    dynamics, uncorrelated = decorrelate(scope, config, dynamics, list(sensors))
+    dynamics, uncorrelated = decorrelate(scope, config, with_input_noise(dynamics, sensors), list(sensors))
+    _check_inertial(scope, config, dynamics)
     outputs = [scope.bind(key, ("model", "outputs", key), f"the output {key}") for key in model.outputs]
+    for key, output in model.outputs.items():
+        if output.range and not math.isclose(
+            output.range[1] - output.range[0], period_of(output), rel_tol=1e-3
+        ):
+            raise scope.error(
+                ("model", "outputs", key, "range"), "an output's range must be one period long."
+            )
     equations = Equations(
         dynamics=replace(
-            dynamics, motion=tuple(map(scope.hoist, dynamics.motion)), noise=_hoist(scope, dynamics.noise)
+            dynamics,
+            motion=tuple(map(scope.hoist, dynamics.motion)),
+            noise=_hoist(scope, dynamics.noise),
+            opening=tuple(node and scope.hoist(node) for node in dynamics.opening),
         ),
         outputs=tuple(map(scope.hoist, outputs)),
         output_periods=tuple(map(period_of, model.outputs.values())),
@@ -47,9 +61,29 @@ def _resolve_filter(name: str, config: FilterConfig, source: Source) -> FilterSp
         parameters=scope.parameters,
         learnt=tuple(scope.learnt),
     )
-    return FilterSpec(
-        name, config, tuple(model.states), tuple(model.outputs), scope.inputs, specs, equations, source
-    )
+    visible = tuple(key for key, state in model.states.items() if not state.hidden)
+    return FilterSpec(name, config, visible, tuple(model.outputs), scope.inputs, specs, equations, source)
+
+
+def _check_inertial(scope: Scope, config: FilterConfig, dynamics: Dynamics) -> None:
+    """What rotations, and inputs of the interval before, do not go with."""
+    leaders = [name for name, sensor in config.sensors.items() if sensor.interval == "ending"]
+    for name in leaders[1:]:
+        message = f'only one sensor can have "interval: ending", and {leaders[0]} has.'
+        raise scope.error(("sensors", name, "interval"), message)
+    noisy = any(f.sets and f.density is not None for s in config.sensors.values() for f in s.fields.values())
+    if config.model.step and (dynamics.rotations or leaders or noisy):
+        message = 'rotations, "interval: ending" and the noise of inputs need continuous time. Remove "step".'
+        raise scope.error(("model", "step"), message)
+    what = "a rotation" if dynamics.rotations else '"interval: ending"' if leaders else None
+    if what and config.estimator != "ekf":
+        raise scope.error(("estimator",), f'{what} needs the EKF. Remove the "estimator".')
+    if what and scope.learnt:
+        raise scope.error(
+            (), f'"auto" cannot be learnt beside {what}. Give {scope.learnt[0].label} a number.'
+        )
+    if what and config.model.stationary:
+        raise scope.error(("model", "stationary"), f'{what} has no steady state. Remove "stationary".')
 
 
 def _hoist(scope: Scope, matrix: Matrix) -> Matrix:
@@ -66,6 +100,7 @@ def _hoist_sensor(scope: Scope, sensor: SensorEquations) -> SensorEquations:
             value=value,
             measures=measures,
             std=std,
+            over=field.over and scope.hoist(field.over),
             systematic=tuple(map(scope.hoist, field.systematic)),
         )
 

@@ -55,6 +55,9 @@ class Scope:
         self.parameters = self._parameter_sets(config, defaults)
         """By device; None holds the defaults."""
         self.inputs = self._define_inputs(config)
+        fields = [f for s in config.sensors.values() if s.interval == "ending" for f in s.fields.values()]
+        self.leading = sum({1 << self.inputs.index(f.sets) for f in fields if f.sets and f.over is None})
+        """The inputs that describe the interval which ends at their stamp."""
         for key, output in model.outputs.items():
             location = ("model", "outputs", key)
             self._define(location, key, "an output", self.bind(output.value, location, f"the output {key}"))

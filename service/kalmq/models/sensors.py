@@ -36,6 +36,10 @@ class SensorBinder:
         measuring = tuple(field for field in fields if field.input < 0)
         setting = tuple(field for field in fields if field.input >= 0)
         equations = SensorEquations(measuring, setting, self._covariance(measuring))
+        if not self.columns:
+            raise self.scope.error(
+                self.at, f"the sensor {self.name} reads nothing. Add a field of its payload."
+            )
         if max(len(fields), len(self.columns)) > MAX_BITS:
             raise self.scope.error(self.at, f"a sensor reads at most {MAX_BITS} values. Split it in two.")
         read = [column.name for column in self.columns if column.kind == "msg"]
@@ -47,7 +51,7 @@ class SensorBinder:
         if standstill and standstill.value not in names:
             message = f'the sensor reads no "{standstill.value}". {suggest(standstill.value, names)}'
             raise self.scope.error((*self.at, "standstill", "value"), message)
-        measured = tuple(field.key for field in measuring)
+        measured = () if equations.only_assumes else tuple(field.key for field in measuring)
         return SensorSpec(self.name, self.sensor, tuple(self.columns), measured), equations
 
     def _column(self, name: str) -> Node | None:
@@ -78,14 +82,20 @@ class SensorBinder:
             value = named(f"v{[column.name for column in self.columns].index(key)}")
         else:
             value = scope.bind(field.value, (*at, "value"), f"the value of {key}", self._column)
-            if mask_of("x", value) or mask_of("u", value) or not mask_of("v", value):
+            is_read = field.assumes is None and field.over is None
+            if is_read and (mask_of("x", value) or mask_of("u", value) or not mask_of("v", value)):
                 raise scope.error(
                     (*at, "value"),
                     f"the value of {key} must come from msg. values, and from no state or input.",
                 )
         own = mask_of("v", value)
         if field.sets is not None:
-            return FieldEquations(key, field, value, ZERO, ZERO, own, 0, scope.inputs.index(field.sets))
+            density = scope.bind(field.density or 0.0, (*at, "density"), f"the density of {key}")
+            density = spread(scope, density, (*at, "density"))
+            over = None if field.over is None else scope.bind(field.over, (*at, "over"), f"the span of {key}")
+            return FieldEquations(
+                key, field, value, ZERO, density, own, 0, scope.inputs.index(field.sets), over=over
+            )
 
         def in_message(name: str) -> Node | None:
             return value if name == "value" else self._column(name)
@@ -119,8 +129,10 @@ class SensorBinder:
                 at, f'{key} needs either "measures" (an expression of the state) or "sets" (an input).'
             )
         for name in _NOISE_KEYS:
-            if field.sets is not None and getattr(field, name) is not None:
-                raise error((*at, name), f'an input has no {name}. Put its error in the states\' "noise".')
+            if field.sets is not None and name != "density" and getattr(field, name) is not None:
+                raise error((*at, name), f'an input has no {name}. Give its noise as a "density".')
+        if field.over is not None and field.sets is None:
+            raise error((*at, "over"), 'only an input can be an average, or hold a std. Add "sets".')
         if field.std is not None and field.density is not None:
             raise error((*at, "density"), f'{key} has both "std" and "density". Keep one.')
         if field.student_t is not None and self.estimator != "particle":

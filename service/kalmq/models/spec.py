@@ -35,7 +35,10 @@ class SensorSpec:
     config: SensorConfig
     columns: tuple[Column, ...]
     measured: tuple[str, ...]
-    """The keys of the fields that measure something, in the order of the measurement vector."""
+    """The keys of the fields that measure something, in the order of the measurement vector.
+
+    A sensor that only makes assumptions has none.
+    """
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,26 @@ class FilterSpec:
     def group(self) -> str:
         """Its name in the file."""
         return self.config.group or self.name
+
+    @property
+    def engine_only(self) -> str | None:
+        """The first thing in it, if any, that tools which evaluate the equations by themselves lack."""
+        fields = [field for sensor in self.sensors for field in sensor.config.fields.values()]
+        features = {
+            "a rotation": self.equations.dynamics.rotations,
+            "a hidden state": len(self.states) < len(self.config.model.states),
+            '"interval: ending"': any(sensor.config.interval == "ending" for sensor in self.sensors),
+            "an assumption": any(field.assumes is not None for field in fields),
+            "an average": any(field.over is not None for field in fields),
+            "the noise of an input": any(field.sets and field.density is not None for field in fields),
+        }
+        return next(filter(features.__getitem__, features), None)
+
+    def require_plain(self, command: str) -> None:
+        """Raises `ConfigError`."""
+        if feature := self.engine_only:
+            message = f"{command} cannot handle {feature}. Try {self.name} on a recording, with replay."
+            raise self.source.error(("filters", self.name, "model"), message)
 
     def unit_of(self, name: str) -> str | None:
         """As declared, or that which a field that reads it directly is converted to."""

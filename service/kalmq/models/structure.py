@@ -20,13 +20,14 @@ class Structure:
         self._drivers = [mask_of("x", node) for node in dynamics.motion]
         self.place = sum(1 << spec.states.index(name) for name in ("lat", "lon") if model.geographic)
         """Latitude and longitude."""
-        self.linear = all(map(is_affine, dynamics.motion)) and not any(
-            mask_of("x", *row) for row in dynamics.noise
-        )
+        self.turning = 7 * dynamics.rotations
+        """All the states of rotations."""
+        curved = self.turning or any(mask_of("x", *row) for row in dynamics.noise)
+        self.linear = all(map(is_affine, dynamics.motion)) and not curved
         self.acyclic = not any(self.upstream(mask) >> i & 1 for i, mask in enumerate(self._drivers))
         """No state feeds back into itself, so the exponential of the Jacobian is a finite series."""
         fields = [field for sensor in spec.equations.sensors for field in sensor.measuring]
-        self.measured = mask_of("x", *(field.measures for field in fields))
+        self.measured = mask_of("x", *(field.measures for field in fields if field.config.assumes is None))
         self.seen = self.upstream(self.measured)
         noisy = sum(1 << i for i, row in enumerate(dynamics.noise) if row[i].operation != "number")
         self.static = sum(1 << i for i in range(len(self._drivers)) if not self.upstream(1 << i) & noisy)

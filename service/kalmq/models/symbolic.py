@@ -7,6 +7,8 @@ With n states, and matrices by rows, `out` receives:
     part 1        the k outputs g[k], ∂g/∂x[k, n]
     part 2 + 2s   for the m measuring fields of sensor s: z[m], h[m], std[m], ∂h/∂x[m, n], covariance[m, m]
     part 3 + 2s   the values of its fields that set inputs, then systematic[m, 2]
+    then by s     the value and time constant of each of its averages, and for a `std_of` the slopes[n]
+    the last      the initial values that depend on inputs[n]
 """
 
 from collections.abc import Iterable, Mapping
@@ -16,7 +18,7 @@ from typing import Any
 import sympy
 
 from kalmq.models.equations import Equations
-from kalmq.models.expressions import Node, parse
+from kalmq.models.expressions import ZERO, Node, slope_of
 from kalmq.models.operations import ARITHMETIC, OPERATIONS
 
 Expr = Any
@@ -38,7 +40,7 @@ def _function(operation: str) -> Any:
     """
 
     def slope(self: Expr, argindex: int = 1) -> Expr:
-        formula = parse(OPERATIONS[operation].slopes[argindex - 1])
+        formula = slope_of(operation, argindex - 1)
         return _to_sympy(formula, dict(zip("abc", self.args, strict=False)))
 
     def branch_slope(self: Expr, symbol: Expr) -> Expr:
@@ -107,5 +109,11 @@ def generate(equations: Equations) -> str:
             + plain(entry for row in sensor.covariance or () for entry in row)
         )
         sizes = plain(size for field in sensor.measuring for size in field.systematic)
-        parts.append(plain(field.value for field in sensor.setting) + sizes)
+        parts.append(plain(ZERO if field.over else field.value for field in sensor.setting) + sizes)
+    for sensor in equations.sensors:
+        parts.append([])
+        for field in sensor.setting:
+            pair = plain([field.value, field.over]) if field.over else []
+            parts[-1] += pair + (jacobian(pair[:1]) if field.config.std_of is not None else [])
+    parts.append(plain(node or ZERO for node in equations.dynamics.opening))
     return _HEAD + "\n".join(line for part in enumerate(parts) for line in _part(*part)) + "\n    return 0\n"

@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from tests.benchmarks.accuracy import cases, live, newcomer, signals
+from tests.benchmarks.accuracy import cases, inertial, live, newcomer, signals
 
 CASES = {
     "newcomer": newcomer.table,
@@ -16,7 +16,14 @@ CASES = {
     "motes": cases.motes,
     "lidar-radar": cases.lidar_radar,
     "mobile-delays": live.through_mosquitto,
+    "attitude": inertial.attitude,
+    "navigation": inertial.navigation,
+    "inertial-cost": inertial.cost,
+    "inertial-live": inertial.through_mosquitto,
 }
+FOLDERS = {"newcomer": ""} | dict.fromkeys(
+    ("attitude", "navigation", "inertial-cost", "inertial-live"), "inertial"
+)
 
 
 def main() -> int:
@@ -28,8 +35,8 @@ def main() -> int:
     for name in chosen:
         if name not in CASES:
             parser.error(f'there is no case "{name}". Choose from: {", ".join(CASES)}')
-        if name != "newcomer" and not (arguments.data / name).is_dir():
-            parser.error(f"{arguments.data / name} is missing. docs/accuracy.md says where to get it")
+        if not (folder := arguments.data / FOLDERS.get(name, name)).is_dir():
+            parser.error(f"{folder} is missing. docs/accuracy.md says where to get it")
     print("| Recording | Figure | Value | Target | |\n|---|---|---|---|---|")
     misses = 0
     for name in chosen:

@@ -9,10 +9,12 @@ from typer.testing import CliRunner
 
 import kalmq
 from kalmq.cli.main import app
+from kalmq.config.errors import ConfigError
 from kalmq.models.library import entry, entry_names
 
 PRESETS = {path.stem: path for path in sorted((Path(kalmq.__file__).parent / "presets" / "models").iterdir())}
-each_preset = pytest.mark.parametrize("name", PRESETS)
+INERTIAL = ("imu", "ins")
+each_preset = pytest.mark.parametrize("name", [name for name in PRESETS if name not in INERTIAL])
 
 
 def kalmq_prints(*arguments):
@@ -48,3 +50,17 @@ def test_a_preset_passes_check_and_fuses_a_simulated_recording(name, tmp_path):
     sent = len(recording.read_text().splitlines())
     assert json.loads(report.read_text())["outcomes"]["fused"] >= 0.95 * sent > 0
     assert len(estimates) >= 0.7 * sent
+
+
+@pytest.mark.parametrize("name", INERTIAL)
+def test_an_inertial_preset_takes_the_messages_in_its_comment_and_is_not_simulated(name, tmp_path):
+    config, recording = tmp_path / "kalmq.yaml", tmp_path / "recording.jsonl"
+    config.write_text(kalmq_prints("init", name))
+    assert "warning" not in kalmq_prints("check", config)
+    examples = re.findall(r"^# (\S+)  (\{.*)$", config.read_text(), re.MULTILINE)
+    recording.write_text("".join(json.dumps({"topic": t, "payload": p}) + "\n" for t, p in examples))
+    last = json.loads(kalmq_prints("replay", config, recording).splitlines()[-1])
+    assert last["outcome"] == "fused" and last["state"]["roll"] == pytest.approx(0, abs=1)
+    for command in ("simulate", "analyze"):
+        with pytest.raises(ConfigError, match=f"{command} cannot handle a rotation"):
+            kalmq_prints(command, config)

@@ -24,7 +24,12 @@ def other_sensors(f: Filter, state: State, entry: Entry, since: int) -> int:
     patience = max(_WORTH_WAITING_S, _WORTH_WAITING_READINGS * state.tracks[entry.sensor].interval)
     for other in range(f.shape.sensors):
         track = state.tracks[other]
-        if other == entry.sensor or track.faulty or not f.model.sensors[other].direct & states:
+        if (
+            other == entry.sensor
+            or track.faulty
+            or f.model.sensors[other].assumes
+            or not f.model.sensors[other].direct & states
+        ):
             continue
         if track.interval > 0.0 and (entry.time - track.last) / 1e9 <= _OVERDUE * track.interval:
             found = max(found, REPORTING)

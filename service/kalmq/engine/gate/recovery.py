@@ -13,7 +13,7 @@ from kalmq.engine.memory.groups import Filter, State, Step
 from kalmq.engine.memory.records import HANDED_OVER, IN_RUN, NO_ENTRY, UPSET, Entry
 from kalmq.engine.startup.search import refilter
 from kalmq.engine.startup.spans import survey
-from kalmq.estimators.groups import Belief
+from kalmq.estimators.groups import Belief, difference
 from kalmq.estimators.observation import USABLE, field_of, miss_at, observe
 from kalmq.kernels.algebra import add_scaled, has, is_sound, wrap
 from kalmq.kernels.native import kernel
@@ -84,10 +84,11 @@ def _is_on_tangent(belief: Belief, step: Step) -> bool:
     if observe(reading, point) != USABLE:
         return True
     miss_at(reading, belief.x, misses)
+    difference(belief, belief.x, point, step.span.offset)
     for i in range(reading.m):
         gap = misses[i] - reading.r[i]
         for j in range(n):
-            gap += reading.H[i * n + j] * wrap(belief.x[j] - point[j], belief.periods[j])
+            gap += reading.H[i * n + j] * step.span.offset[j]
         if not wrap(gap, field_of(reading, i).period) ** 2 <= _OFF_TANGENT * reading.R[i * reading.m + i]:
             return False
     return True
@@ -100,10 +101,10 @@ def adopt(state: State, step: Step, entry: Entry) -> None:
     belief, n, spread = state.belief, state.belief.n, 0.0
     if belief.unknown:
         # What the readings leave open may be off by as much as what they corrected.
+        difference(belief, belief.x, state.shape.x[entry], span.offset)
         for i in range(n):
             if has(span.unknown, i):
-                moved = wrap(belief.x[i] - state.shape.x[entry][i], belief.periods[i])
-                spread = max(spread, moved**2 + variance_at(state.shape, entry, i))
+                spread = max(spread, span.offset[i] ** 2 + variance_at(state.shape, entry, i))
         add_scaled(belief.P, spread, belief.D, n * n)
         belief.unknown = 0
     end_run(state.carry)

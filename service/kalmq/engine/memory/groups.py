@@ -47,12 +47,18 @@ class Filter(Structure):
     learner: Learner
     rules: Array[Rule]
     ranges: Floats
-    """The lowest and highest value of each visible state."""
+    """The lowest and highest value of each declared state."""
+    centres: Floats
+    """What each output wraps about."""
     bounded: int
     on_change: int
     gate: Floats
     """The largest acceptable NIS, by degrees of freedom."""
     visible: int
+    leader: int
+    """The sensor whose inputs describe the interval that ends at their stamp, or -1."""
+    opening_fields: int
+    """Those of its fields that initial values come from."""
     measured: int
     place: int
     latitude: int
@@ -151,6 +157,8 @@ class Search(Structure):
     theta: Floats = sized("n")
     trial: Floats = sized("n")
     best: Floats = sized("n")
+    no_periods: Floats = sized("n")
+    """Zeros."""
     ends: Floats = sized(f"{STARTS} n")
     costs: Floats = sized(f"{STARTS}")
     misses: Floats = sized("2 m")

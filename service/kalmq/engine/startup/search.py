@@ -10,12 +10,24 @@ import math
 from kalmq.engine.memory.groups import STARTS, Filter, Search, Span, State, Step
 from kalmq.engine.memory.records import OUTLYING, Entry
 from kalmq.engine.startup.spans import begin, follow, visit
-from kalmq.estimators.groups import Belief
+from kalmq.estimators.groups import Belief, difference, shifted
 from kalmq.estimators.motion.prediction import LIGHT_EFFORT
 from kalmq.estimators.observation import USABLE, miss_at, observe
-from kalmq.kernels.algebra import add_scaled, cholesky, copy, dot, fill, has, isolate, multiply, solve, wrap
+from kalmq.kernels.algebra import (
+    add_scaled,
+    apply,
+    cholesky,
+    copy,
+    dot,
+    fill,
+    has,
+    isolate,
+    multiply,
+    solve,
+)
 from kalmq.kernels.native import Floats, kernel, row
 from kalmq.kernels.randomness import normal
+from kalmq.kernels.rotations import combine
 
 _STEPS = 40
 _HASTY_STEPS = 6
@@ -33,9 +45,9 @@ _ADRIFT = 0.04
 
 
 @kernel
-def _place(s: Search, theta: Floats, point: Floats, n: int) -> None:
-    for i in range(n):
-        point[i] = s.origin[i] + dot(row(s.basis, i, n), theta, n)
+def _place(belief: Belief, s: Search, theta: Floats, point: Floats) -> None:
+    apply(s.basis, theta, point, belief.n)
+    shifted(belief, s.origin, point, point)
 
 
 @kernel
@@ -69,7 +81,7 @@ def _add_reading(f: Filter, step: Step, entry: Entry) -> float:
 def _misfit(f: Filter, state: State, step: Step, theta: Floats) -> float:
     """The cost of θ. Leaves its normal equations, and the end of its path in the span's point."""
     n, s, span, cost = f.model.n, step.search, step.span, 0.0
-    _place(s, theta, span.point, n)
+    _place(state.belief, s, theta, span.point)
     copy(s.basis, s.sensitivity, n * n)
     fill(s.noise, 0.0, n * n)
     fill(s.normal, 0.0, n * n)
@@ -114,7 +126,8 @@ def _descend(f: Filter, state: State, step: Step, end: Floats) -> float:
         solve(span.product, s.trial, n)
         if not dot(s.trial, s.kept_gradient, n) > 1e-6 or f.estimator.motion.spent > _BUDGET:
             break
-        add_scaled(s.trial, 1.0, s.theta, n)
+        # The slopes of an unknown rotation are those at the point, however far that is from the origin.
+        combine(s.trial, s.theta, 1.0, s.trial, s.no_periods, f.model.rotations & span.unknown, n)
     return cost
 
 
@@ -130,6 +143,8 @@ def _scatter(f: Filter, span: Span, s: Search, start: int) -> None:
         draw = normal(s.random) if start & 1 else -normal(s.random)
         if not has(span.unknown, i):
             s.trial[i] = draw if start else 0.0
+        elif has(7 * f.model.rotations, i):
+            s.trial[i] = 1.5 * draw if start else 0.0
         elif has(f.angles, i):
             s.trial[i] = draw * f.model.periods[i] if start else 0.0
         elif has(span.direct & span.curved, i):
@@ -161,7 +176,7 @@ def _search(f: Filter, state: State, step: Step) -> None:
             s.starts = start + 1
             break
     _misfit(f, state, step, s.best)
-    _place(s, s.best, span.point, n)
+    _place(state.belief, s, s.best, span.point)
     for i in range(n):
         x[i] = span.point[i] if has(span.unknown, i) else x[i]
 
@@ -195,9 +210,9 @@ def is_ambiguous(belief: Belief, span: Span, s: Search) -> bool:
     """After `refilter`: whether the readings fit another place nearly as well, such as a mirror image."""
     n = belief.n
     for start in range(s.starts if span.searched else 0):
+        difference(belief, row(s.ends, start, n), row(s.ends, s.winner, n), s.trial)
         for i in range(n if s.costs[start] < s.costs[s.winner] + _RIVAL else 0):
-            apart = wrap(s.ends[start * n + i] - s.ends[s.winner * n + i], belief.periods[i])
-            if has(span.unknown & span.direct, i) and apart**2 > _RIVAL * belief.P[i * n + i]:
+            if has(span.unknown & span.direct, i) and s.trial[i] ** 2 > _RIVAL * belief.P[i * n + i]:
                 return True
     return False
 
@@ -213,7 +228,8 @@ def is_straight(belief: Belief, step: Step) -> bool:
     for column in range(n):
         for side in range(2):
             for i in range(n):
-                span.point[i] = belief.x[i] + (2 * side - 1) * span.product[i * n + column]
+                span.point[i] = (2 * side - 1) * span.product[i * n + column]
+            shifted(belief, belief.x, span.point, span.point)
             miss_at(reading, span.point, row(misses, side, m))
         for i in range(m):
             if not (0.5 * (misses[i] + misses[m + i]) - reading.r[i]) ** 2 <= reading.R[i * m + i]:

@@ -6,16 +6,17 @@ Each reading enters the result once: the pass begins from the checkpoint before 
 import math
 
 from kalmq.engine.batch import Outcome
+from kalmq.engine.inputs import lead_into
 from kalmq.engine.memory.checkpoints import bind, elapsed_before, load_estimate, load_inputs, variance_at
 from kalmq.engine.memory.groups import Filter, Span, State, Step
 from kalmq.engine.memory.records import FROM_PRIOR, IN_RUN, NO_ENTRY, OUTLYING, Entry, Profile
 from kalmq.estimators.budget import carry_budget, charge_budget
-from kalmq.estimators.groups import Belief
+from kalmq.estimators.groups import Belief, difference, shifted
 from kalmq.estimators.kalman import accept, correct_about, forget
 from kalmq.estimators.motion.prediction import FULL_EFFORT, predict
 from kalmq.estimators.observation import NO_NOISE, USABLE, measures, observe
-from kalmq.kernels.algebra import copy, count_bits, dot, fill, has, isolate, transform, wrap, wrap_all
-from kalmq.kernels.native import Floats, kernel, row
+from kalmq.kernels.algebra import apply, copy, count_bits, fill, has, isolate, transform
+from kalmq.kernels.native import Floats, kernel
 
 _FAR_BETTER = 100.0
 """A rejected reading whose NIS falls by this factor agrees, even if its `std` is too small for the gate."""
@@ -31,7 +32,7 @@ def survey(f: Filter, profile: Profile, span: Span, last: Entry, entries: int, o
         if back and entry.earlier:
             entry = entry.earlier
         sensor, direct = f.model.sensors[entry.sensor], 0
-        for index in range(sensor.measuring if entry.flags & only == only else 0):
+        for index in range(sensor.measuring if entry.flags & only == only and not sensor.assumes else 0):
             if has(entry.used, index):
                 field = sensor.fields[index]
                 direct |= field.direct
@@ -59,9 +60,11 @@ def begin(f: Filter, state: State, span: Span) -> None:
     belief, n, first, prior = state.belief, f.model.n, span.first, state.device.profile.prior
     if first.flags & FROM_PRIOR or not first.earlier:
         load_estimate(state, NO_ENTRY)
+        lead_into(f, first, belief.x, belief.P)
     else:
         load_estimate(state, first.earlier)
         load_inputs(state, first.earlier)
+        lead_into(f, first, belief.x, belief.P)
         predict(f.estimator.motion, belief.x, belief.P, elapsed_before(f, first), True, FULL_EFFORT)
         carry_budget(belief, f.estimator.motion.F, span.offset)
     fill(belief.D, 0.0, n * n)
@@ -85,6 +88,7 @@ def visit(f: Filter, state: State, step: Step, entry: Entry, P: Floats, effort: 
     span, gap = step.span, 0.0
     if entry != span.first:
         load_inputs(state, entry.earlier)
+        lead_into(f, entry, span.point, P)
         gap = elapsed_before(f, entry)
     predict(f.estimator.motion, span.point, P, gap, True, effort)
     load_inputs(state, entry)
@@ -92,7 +96,8 @@ def visit(f: Filter, state: State, step: Step, entry: Entry, P: Floats, effort: 
     # Only a recovery begins with a reading of a run. It leaves out the rejected readings of a faulty sensor.
     in_recovery = span.first.flags & IN_RUN != 0
     kept_out = in_recovery and entry.outcome == Outcome.GATED.value and not entry.flags & IN_RUN
-    return measures(step.reading) and not kept_out
+    # Assumptions rest on averages, and those on the estimate that is in doubt.
+    return measures(step.reading) and not kept_out and not step.reading.sensor.assumes
 
 
 @kernel
@@ -104,12 +109,10 @@ def follow(f: Filter, state: State, step: Step) -> None:
     while True:
         if not span.searched:
             copy(belief.x, span.point, n)
-        for i in range(n):
-            span.offset[i] = wrap(belief.x[i] - span.point[i], belief.periods[i])
+        difference(belief, belief.x, span.point, span.offset)
         weighed = visit(f, state, step, entry, belief.P, FULL_EFFORT)
-        for i in range(n):
-            belief.x[i] = span.point[i] + dot(row(F, i, n), span.offset, n)
-        wrap_all(belief.x, belief.periods, n)
+        apply(F, span.offset, belief.x, n)
+        shifted(belief, span.point, belief.x, belief.x)
         carry_budget(belief, F, span.offset)
         if belief.unknown:
             transform(F, belief.D, span.product, n)

@@ -83,6 +83,8 @@ def layout_of(spec: FilterSpec, sizes: Mapping[str, int], own: Mapping[str, list
         else {}
     )
     model |= {"budget": sizes["budget"]} if sizes["budget"] else {}
+    hidden, rotations = list(spec.config.model.states)[len(spec.states) :], spec.equations.dynamics.rotations
+    model |= {key: value for key, value in (("hidden", hidden), ("rotations", rotations)) if value}
     for sensor, described in zip(spec.sensors, sensors, strict=True):
         described |= {"reports": "on_change"} if sensor.config.reports == "on_change" else {}
     return dict(model, format=FORMAT, inputs=list(spec.inputs), own=own, sensors=sensors, tables=tables)

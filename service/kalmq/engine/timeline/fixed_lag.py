@@ -18,7 +18,7 @@ from kalmq.engine.timeline.shown import finished
 from kalmq.engine.timeline.smoothing import step_back
 from kalmq.estimators.groups import Belief
 from kalmq.estimators.smoother import Backward, add_change, assign, subtract
-from kalmq.kernels.algebra import copy, identity, is_sound, multiply, wrap_all
+from kalmq.kernels.algebra import copy, identity, is_sound, multiply
 from kalmq.kernels.native import Floats, kernel, part, small_kernel
 
 _NEGLIGIBLE = 1e-100
@@ -91,7 +91,7 @@ def _link(f: Filter, state: State, back: Backward, entry: Entry) -> None:
     load_estimate(state, entry.earlier)
     subtract(belief, change)
     _exchange(state, entry.earlier, belief, False)
-    add_change(belief, _gain(state, entry.earlier), change)
+    add_change(belief, _gain(state, entry.earlier), change, True)
     _exchange(state, entry, belief, True)
     f.shape.smoothed[entry][0] = state.device.passes
 
@@ -114,8 +114,7 @@ def _smooth(f: Filter, state: State, back: Backward, target: Entry, newest: Entr
     if not _is_linked(state, target):
         _exchange(state, target, belief, False)
     _exchange(state, newest, back.later, False)
-    add_change(belief, _gain(state, target), back.later)
-    wrap_all(belief.x, belief.periods, belief.n)
+    add_change(belief, _gain(state, target), back.later, False)
     for i in range(belief.n):
         belief.P[i * belief.n + i] = max(belief.P[i * belief.n + i], 0.0)
     if not is_sound(belief.x, belief.P, belief.n):

@@ -3,12 +3,13 @@
 import math
 
 from kalmq.engine.batch import NO_TIME, OWN_CLOCK_BELOW_NS, Outcome
+from kalmq.engine.inputs import longest_bridge
 from kalmq.engine.memory.checkpoints import bind, brief, elapsed, grid_time, load, load_estimate
 from kalmq.engine.memory.groups import Filter, Output, Request, State, Step
 from kalmq.engine.memory.records import STARTED, Entry
 from kalmq.engine.silence import rest
 from kalmq.engine.timeline.shown import shown
-from kalmq.estimators.groups import OUTPUTS, UNKNOWN_STD, Belief, Model, evaluate
+from kalmq.estimators.groups import OUTPUTS, UNKNOWN_STD, Belief, evaluate
 from kalmq.estimators.interface import forecast
 from kalmq.estimators.observation import USABLE, measures, observe
 from kalmq.kernels.algebra import copy, is_sound, quadratic, wrap
@@ -26,13 +27,13 @@ def has_started(state: State) -> bool:
 
 
 @kernel
-def _derive(model: Model, belief: Belief, mean: Floats, std: Floats) -> None:
+def _derive(f: Filter, belief: Belief, mean: Floats, std: Floats) -> None:
     """The outputs g(x), with the variance G P Gᵀ. One that has no value here reads 0 ± `UNKNOWN_STD`."""
-    n = model.n
+    model, n = f.model, f.model.n
     evaluate(model, OUTPUTS, belief.x, belief.x, model.evaluated)
     for index in range(model.outputs):
         variance = quadratic(belief.P, part(model.evaluated, model.outputs + index * n, n), n)
-        value = wrap(model.evaluated[index], model.periods[n + index])
+        value = f.centres[index] + wrap(model.evaluated[index] - f.centres[index], model.periods[n + index])
         mean[index] = value if math.isfinite(value) else 0.0
         std[index] = math.sqrt(max(variance, 0.0)) if math.isfinite(value + variance) else UNKNOWN_STD
 
@@ -48,7 +49,7 @@ def write(f: Filter, belief: Belief, request: Request, index: int, entry: Entry)
     for i in range(visible):
         mean[i], std[i] = belief.x[i], math.sqrt(belief.P[i * n + i])
     if outputs:
-        _derive(f.model, belief, part(mean, visible, outputs), part(std, visible, outputs))
+        _derive(f, belief, part(mean, visible, outputs), part(std, visible, outputs))
     for i in range(visible if f.with_covariance else 0):
         copy(row(belief.P, i, n), part(numbers, 2 * names + i * visible, visible), visible)
     return out
@@ -92,6 +93,7 @@ def write_forecast(f: Filter, state: State, step: Step, request: Request) -> Non
         since = device.newest_received
     age = max(request.now - since, 0) + request.horizon
     gap = elapsed(f, carry.at, grid_time(f, carry.at, heard + age))
+    gap = min(gap, longest_bridge(f, state)) if f.leader >= 0 else gap
     if gap > 0.0:
         brief(state)
         forecast(f.estimator, belief, gap)

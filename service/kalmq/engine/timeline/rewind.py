@@ -1,6 +1,6 @@
 """Filtering a timeline from its oldest new entry to its newest, and reporting what came of it."""
 
-from kalmq.engine.batch import Event, Outcome
+from kalmq.engine.batch import MIDWAY, Event, Outcome
 from kalmq.engine.memory.checkpoints import load
 from kalmq.engine.memory.groups import Filter, Fleet, Request, Row, State, Step
 from kalmq.engine.memory.records import ARRIVED_LATE, NO_ENTRY, UPSET, Entry
@@ -15,7 +15,7 @@ from kalmq.kernels.native import kernel
 def _publish(
     f: Filter, state: State, step: Step, request: Request, newest: Entry, index: int, nis: float
 ) -> None:
-    if index >= 0 and has_started(state):
+    if index >= 0 and has_started(state) and not request.rows[index].flags & MIDWAY:
         device, row = state.device, request.rows[index]
         device.seq, device.sensor, device.outcome, device.nis = device.seq + 1, row.sensor, row.outcome, nis
         write_newest(f, state, step, request, newest).row = index

@@ -1,5 +1,6 @@
 """Smoothed estimates: a backward pass over a timeline's checkpoints."""
 
+from kalmq.engine.inputs import lead_into
 from kalmq.engine.memory.checkpoints import brief, elapsed_before, load, load_estimate, load_inputs
 from kalmq.engine.memory.groups import Filter, Request, State
 from kalmq.engine.memory.records import FORGOT, FROM_PRIOR, JUMPED, UNSURE, UPSET, Entry
@@ -39,6 +40,7 @@ def step_back(f: Filter, state: State, back: Backward, entry: Entry) -> None:
             return
         assign(belief, back.later)
         _load_filtered(state, back, entry.earlier)
+        lead_into(f, entry, belief.x, belief.P)
         smooth_back(f.estimator, belief, back, gap, forgetting)
         if is_sound(belief.x, belief.P, belief.n):
             return

@@ -3,6 +3,7 @@
 from kalmq.estimators.groups import DYNAMICS, Motion, evaluate
 from kalmq.estimators.motion.integration import integrate
 from kalmq.estimators.motion.linear import advance_continuous, advance_discrete
+from kalmq.estimators.motion.turning import advance_turning
 from kalmq.kernels.algebra import apply, copy, dot, fill, identity, wrap_all
 from kalmq.kernels.native import Floats, kernel, part, row
 
@@ -52,6 +53,8 @@ def predict(motion: Motion, x: Floats, P: Floats, elapsed: float, track: bool, e
             steps, motion.spent = steps - 1, motion.spent + 1
         if steps:
             advance_discrete(motion, x, P, steps, track)
+    elif motion.model.rotations:
+        advance_turning(motion, x, P, elapsed, track, effort)
     elif motion.model.linear:
         advance_continuous(motion, x, P, elapsed, track)
     else:

@@ -13,7 +13,9 @@ from kalmq.config.payload import TimeOptions
 from kalmq.config.service import LimitsConfig
 from kalmq.engine.batch import NO_TIME, OWN_CLOCK_BELOW_NS, UNSTAMPED
 from kalmq.models.spec import Column, FilterSpec
+from kalmq.payloads.decode.batches import keep_apart, mark_midway, side_by_side, spread_by_rate
 from kalmq.payloads.decode.columns import ColumnReader, Faults
+from kalmq.payloads.decode.plausibility import UnitWatch
 from kalmq.payloads.decode.selection import Criterion, DeviceNamer, Levels, Lookup
 from kalmq.payloads.decode.settings import setting
 from kalmq.payloads.formats.records import OFFSET, STAMP, Records, too_many
@@ -106,6 +108,8 @@ class SensorReader:
         self.namer = DeviceNamer(config.device, self.pattern, self.location, limits.id_length)
         self._set_up_time(config.time or TimeOptions())
         self._set_up_columns(sensor.columns)
+        self._lists = [*config.lists, *self.time_options.field] if config.lists else []
+        self._watch = UnitWatch(f"{spec.name}.{sensor.name}", sensor)
         lookups = [*(criterion.lookup for criterion in self.criteria), *filter(None, [self.table_key])]
         lookups += self.namer.parts if self.namer.in_payload else []
         self.lookups = lookups
@@ -115,6 +119,7 @@ class SensorReader:
             *(lookup.path for lookup in lookups if lookup.path),
             *(path for combination in self._blanks for path, _ in combination),
             *self.time_paths,
+            *([self._rate] if isinstance(self._rate, Path) else []),
         ]
         """Everything that is read from a document."""
         self._roots = set().union(*(path.roots for path in self.paths)) - {WHOLE}
@@ -122,6 +127,7 @@ class SensorReader:
         self.is_plain = (
             config.format == "json"
             and not (self.each or lookups or self._blanks or self._latency or self._row_columns)
+            and not self._watch.is_needed
             and len(self.time_paths) < 2
             and not self.time_options.dates_only
             and all(reader.is_plain for reader in self.columns.values())
@@ -132,14 +138,15 @@ class SensorReader:
         self._self_timed = self.config.format in SELF_TIMED and not options.field
         self._time_optional = options.optional or options.dates_only or self._self_timed
         with setting(self.location, "time"):
-            if self.config.time and not options.field and not self._self_timed:
+            if self.config.time and not (options.field or options.rate or self._self_timed):
                 raise ValueError('add "field", the path of the timestamp')
             if self._self_timed and not options.unit and self.config.format != "influx":
                 unit = "s" if self.config.format == "senml" else "ms"
-                options = TimeOptions(unit=unit, dates_only=options.dates_only)
+                options = TimeOptions(unit=unit, dates_only=options.dates_only, rate=options.rate)
             self.time_options = options
             self.time_paths = [Path(text) for text in options.field]
             self.clock = Clock(options)
+            self._rate = Path(options.rate) if isinstance(options.rate, str) else options.rate
 
     def _set_up_columns(self, columns: Sequence[Column]) -> None:
         fields = self.config.fields
@@ -186,7 +193,7 @@ class SensorReader:
 
     def read(self, rows: Rows, received: NDArray[np.int64], refusals: list[Refusal]) -> Part | None:
         """The readings in parsed payloads. What gives none is added to `refusals`."""
-        if self.each or set(map(type, rows.documents)) != {dict}:
+        if self.each or self._lists or set(map(type, rows.documents)) != {dict}:
             rows = self._unpack(rows, refusals)
         for criterion in self.criteria:
             rows = self._select(rows, criterion, refusals)
@@ -204,14 +211,18 @@ class SensorReader:
             time[undated], flags[undated] = received[origins][undated], UNSTAMPED
         if self._latency:
             time -= self._latency
-        if rows.batched:
-            _keep_apart(time, flags, origins)
+        if rows.batched and self._rate:
+            spread_by_rate(self._rate, rows.documents, origins, time, flags, faults)
+        elif rows.batched:
+            keep_apart(time, flags, origins)
         part = Part(devices, origins, np.full(len(devices), self.index, np.int32), time, flags, values)
-        if not faults:
-            return part
-        refusals += [Refusal(rows.origins[row], fault, devices[row]) for row, fault in faults.items()]
-        kept = [row for row in range(len(devices)) if row not in faults]
-        return part.take(kept) if kept else None
+        if faults:
+            refusals += [Refusal(rows.origins[row], fault, devices[row]) for row, fault in faults.items()]
+            part = part.take([row for row in range(len(devices)) if row not in faults])
+        if rows.batched and self.config.interval == "ending":
+            mark_midway(part.devices, part.origins, part.time, part.flags)
+        self._watch.see(part.devices, part.time, part.values)
+        return part if part.devices else None
 
     def _unpack(self, rows: Rows, refusals: list[Refusal]) -> Rows:
         """One row per document, from payloads that may be bad, bare values or batches."""
@@ -245,6 +256,8 @@ class SensorReader:
             items = payload
             if not all(isinstance(item, dict) for item in items):
                 return [BadMessage(Reason.WRONG_TYPE, 'the payload is an array of values. See "each"')]
+        elif self._lists and isinstance(payload, dict):
+            return side_by_side(payload, self._lists, self._limit)
         else:
             return [self._document(payload)]
         items = items if isinstance(items, list) else [items]
@@ -364,11 +377,6 @@ class SensorReader:
         if type(offset) not in (int, float) or not abs(offset) <= _MAX_OFFSET_S:
             raise ValueError("is too far before the message's arrival")
         return (0 if arrival == NO_TIME else arrival) + round(float(offset) * 1e6) * 1000
-
-
-def _keep_apart(time: NDArray[np.int64], flags: NDArray[np.uint8], origins: NDArray[np.intp]) -> None:
-    """Put a message's unstamped readings a nanosecond apart, to keep their order and their equal values."""
-    time += (np.arange(len(origins)) - np.searchsorted(origins, origins)) * (flags & UNSTAMPED)
 
 
 def _rows_with(documents: list[Document], combination: list[tuple[Path, float]]) -> Sequence[int]:

@@ -31,6 +31,8 @@ _ALSO_WRITTEN = {
     "dimensionless": "/ ratio",
     "standard_gravity": "g",
     "millistandard_gravity": "mg",
+    "sensor_gauss": "gauss gs",
+    "millisensor_gauss": "mgauss milligauss",
 }
 _SPELLINGS = {spelling: unit for unit, spellings in _ALSO_WRITTEN.items() for spelling in spellings.split()}
 _SYMBOLS = {
@@ -70,7 +72,10 @@ class Conversion(NamedTuple):
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry()
+    registry: Any = pint.UnitRegistry()
+    # Pint's own gauss is of another system of units, and does not convert to tesla.
+    registry.define("sensor_gauss = 1e-4 * tesla")
+    return registry
 
 
 def _meanings(text: str) -> list[Any]:

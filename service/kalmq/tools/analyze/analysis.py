@@ -79,6 +79,7 @@ def analyse(
     limits: LimitsConfig | None = None,
 ) -> Analysis:
     """`rates` are in Hz by sensor, and 0 leaves a sensor out. A recording supplies what is not given."""
+    spec.require_plain("analyze")
     system = System(plain(spec))
     point = generic_point(spec, system, np.random.default_rng(0))
     measuring = [sensor.name for sensor in spec.sensors if sensor.measured]

@@ -42,6 +42,8 @@ class Unobservable:
 
 def observability_warnings(spec: FilterSpec) -> list[tuple[Location, str]]:
     """For `kalmq check`: where and what."""
+    if spec.engine_only:
+        return []
     at = ("filters", spec.name, "model", "states")
     return [((*at, group.states[0]), group.message) for group in unobservable(spec)]
 

@@ -26,7 +26,9 @@ def recording_rows(trace: Trace, before: Trace | None) -> list[Row]:
     names = trace.spec.names if len(trace.estimates) else ()
     direct = {series.measures for series in trace.series}
     indirect = [series for series in trace.series if series.measures not in names][: _MOST_ROWS // 2]
-    chosen = sorted(names, key=lambda name: name not in direct)[: _MOST_ROWS - len(indirect)]
+    chosen = sorted(names, key=lambda name: (name not in direct, name not in ("roll", "pitch", "heading")))[
+        : _MOST_ROWS - len(indirect)
+    ]
     painters = [partial(_state, trace, name) for name in names if name in chosen]
     painters += [partial(_field, trace, series) for series in indirect]
 

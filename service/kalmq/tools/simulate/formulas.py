@@ -15,6 +15,7 @@ Formula = Callable[[Mapping[str, Any]], Any]
 
 # Every other operation has NumPy's own name.
 _OPERATIONS: dict[str, Callable[..., Any]] = ARITHMETIC | {
+    "fixed": np.positive,
     "min": np.minimum,
     "max": np.maximum,
     "**": np.power,

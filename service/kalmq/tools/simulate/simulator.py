@@ -60,6 +60,7 @@ class Simulator:
     """A simulation in instalments. All devices keep one schedule, each shifted by its own offset."""
 
     def __init__(self, spec: FilterSpec, plan: Plan) -> None:
+        spec.require_plain("simulate")
         _check_names(spec, plan)
         self.spec = spec
         self._plan = plan

@@ -113,5 +113,6 @@ def _field_values(sensor: SensorSpec, row: list[float]) -> dict[str, float]:
     values = {
         key: columns[f"field.{key}"] if field.value is None else compute(parse(field.value), columns)
         for key, field in sensor.config.fields.items()
+        if field.over is None and field.assumes is None
     }
     return {key: value for key, value in values.items() if np.isfinite(value)}

@@ -5,7 +5,9 @@ from pathlib import Path
 from kalmq.web.fleet import Response
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
-_FILES = {"/": "index.html"} | {f"/static/{n}": n for n in ("page.css", "page.js", "charts.js", "plot.js")}
+_FILES = {"/": "index.html"} | {
+    f"/static/{n}": n for n in ("page.css", "page.js", "charts.js", "plot.js", "attitude.js")
+}
 _POLICY = (
     "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'self'; "
     "img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'self'"

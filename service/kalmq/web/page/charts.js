@@ -18,7 +18,9 @@ function fieldsOf(device) {
 // The states and outputs, then the fields that can be drawn beside none of them.
 export function quantitiesOf(device) {
   const indirect = fieldsOf(device).filter(({ field }) => !field.shows);
-  return [...Object.keys(device.timeline.state), ...indirect.map(({ sensor, field }) => fieldName(sensor, field))];
+  const names = Object.keys(device.timeline.state);
+  const first = "qw" in device.timeline.state ? ["roll", "pitch", "heading"].filter((name) => names.includes(name)) : [];
+  return [...new Set([...first, ...names]), ...indirect.map(({ sensor, field }) => fieldName(sensor, field))];
 }
 
 const timeOf = (reading) => reading.time;

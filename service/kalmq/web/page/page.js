@@ -1,4 +1,5 @@
 // Polls the API and fills the page. Whatever came from a device is set as text, never as markup.
+import { drawAttitude } from "./attitude.js";
 import { drawCharts, quantitiesOf } from "./charts.js";
 
 const POLL_MS = 1000;
@@ -77,14 +78,14 @@ const byName = new Intl.Collator("en", { numeric: true }).compare;
 const byHealth = (a, b) => fault(b) - fault(a) || byName(a.filter, b.filter) || byName(a.device, b.device);
 
 const MOST_VALUES = 4;
+const HEADLINES = [["lat", "lon"], ["roll", "pitch", "heading"]];
 const ownDigits = (std) => Math.max(0, decimalsFor(std) - 1);
 const fixed = (value, decimals) => value.toFixed(decimals).replace(/^-(?=[0.]*$)/, "");
 const spaced = (unit) => (!unit ? "" : unit === "°" ? unit : `\u00a0${unit}`);
 
 // A link for each value, since the quantities of one device may each have a filter.
 function valueLinks(device, filter, isChosen) {
-  const isPlace = "lat" in device.state && "lon" in device.state;
-  const names = isPlace ? ["lat", "lon"] : Object.keys(device.state).slice(0, MOST_VALUES);
+  const names = HEADLINES.find((set) => set.every((name) => name in device.state)) ?? Object.keys(device.state).slice(0, MOST_VALUES);
   return names.map((name) => {
     const value = fixed(device.state[name], ownDigits(device.std[name])) + spaced(filter.units[name]);
     const link = element("a", "value", element("small", "", name.replaceAll("_", " ")), value);
@@ -179,6 +180,7 @@ function showDevice(device) {
   byId("learnt").textContent = learnt.length ? `Learnt: ${learnt.join(", ")}` : "";
   fill(byId("sensors"), device.sensors.map(sensorRow));
   fill(byId("quantity"), quantitiesOf(device).map((name) => new Option(name, name)));
+  drawAttitude(device.estimate?.state ?? {});
   draw();
 }
 
