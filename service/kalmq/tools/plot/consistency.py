@@ -98,6 +98,6 @@ def _ratio_axis(axes: Axes) -> None:
 def _finish(axes: Axes, title: str, label: str) -> None:
     axes.set(title=title, xlabel=label)
     if axes.get_legend_handles_labels()[1]:
-        axes.legend(loc="upper right", ncols=2).set_in_layout(False)
+        axes.legend(loc="upper right", ncols=2)
     else:
         axes.text(0.5, 0.8, "too few readings", ha="center", color=FAINT, transform=axes.transAxes)

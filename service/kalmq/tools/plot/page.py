@@ -1,5 +1,6 @@
 """A figure as rows of panels, in one style."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -47,7 +48,7 @@ Panel = Callable[[Axes], None]
 @dataclass(frozen=True, slots=True)
 class Row:
     panels: Sequence[Panel] = ()
-    widths: Sequence[float] | None = None
+    widths: Sequence[int] | None = None
     height: float = 2.6
     """In inches."""
     heading: str = ""
@@ -80,7 +81,9 @@ def save(path: str | os.PathLike[str], rows: Sequence[Row]) -> None:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure = Figure(figsize=(_WIDTH_IN, sum(heights)), layout="constrained")
-        grid = figure.add_gridspec(len(rows), 12, height_ratios=heights)
+        # Each column gets room for the widest labels, so there are no more than the rows need.
+        columns = math.lcm(*(sum(row.widths or ()) or len(row.panels) or 1 for row in rows))
+        grid = figure.add_gridspec(len(rows), columns, height_ratios=heights)
         for index, row in enumerate(rows):
             if row.heading:
                 axes = figure.add_subplot(grid[index, :])
@@ -88,7 +91,7 @@ def save(path: str | os.PathLike[str], rows: Sequence[Row]) -> None:
                 axes.text(0, 0.2, row.heading, fontsize=12, fontweight="bold").set_in_layout(False)
             widths, start = row.widths or [1] * len(row.panels), 0
             for panel, width in zip(row.panels, widths, strict=False):
-                end = start + round(12 * width / sum(widths))
+                end = start + columns * width // sum(widths)
                 panel(figure.add_subplot(grid[index, start:end]))
                 start = end
         figure.savefig(path, dpi=min(110, _MOST_PIXELS / sum(heights)))
