@@ -271,7 +271,7 @@ def test_page_asks_nothing_of_another_host_and_breaks_no_rule(page, site):
     page.open("good")
     fetched = page.run("return performance.getEntriesByType('resource').map(entry => entry.name)")
     files = {"/", *(url.removeprefix(site.daemon.url) for url in fetched if "/static/" in url)}
-    assert len(files) == 5
+    assert len(files) == 6
     assert sum(len(site.daemon.get(path)[1]) for path in files) < 100_000
     assert [url for url in fetched if not url.startswith(f"{site.daemon.url}/")] == []
     errors = [entry["message"] for entry in page.browser.get_log("browser") if entry["level"] == "SEVERE"]
