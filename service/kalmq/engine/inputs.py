@@ -3,7 +3,7 @@
 from kalmq.engine.batch import NO_TIME
 from kalmq.engine.memory.checkpoints import carry_of
 from kalmq.engine.memory.groups import Filter, State
-from kalmq.engine.memory.records import FROM_PRIOR, Entry
+from kalmq.engine.memory.records import FROM_PRIOR, OUTAGE, Entry
 from kalmq.estimators.groups import evaluate
 from kalmq.estimators.motion.linear import linearise
 from kalmq.estimators.observation import set_inputs
@@ -11,8 +11,8 @@ from kalmq.kernels.algebra import copy, has
 from kalmq.kernels.native import Floats, kernel
 from kalmq.kernels.rotations import combine
 
-_OUTAGE_S, _OUTAGE = 2.0, 10.0
-"""A silence longer than both, in seconds and in intervals, is not bridged."""
+_OUTAGE_S = 2.0
+"""A silence longer than this, and than `OUTAGE` intervals, is not bridged."""
 _MISSED = 2.5
 """Intervals, after which samples must be missing."""
 
@@ -20,7 +20,7 @@ _MISSED = 2.5
 @kernel
 def longest_bridge(f: Filter, state: State) -> float:
     """For how many seconds an input stands in for those that are missing."""
-    return max(_OUTAGE_S, _OUTAGE * state.tracks[f.leader].interval)
+    return max(_OUTAGE_S, OUTAGE * state.tracks[f.leader].interval)
 
 
 @kernel

@@ -20,12 +20,12 @@ from kalmq.engine.memory.checkpoints import (
     save,
 )
 from kalmq.engine.memory.groups import Filter, State, Step
-from kalmq.engine.memory.records import STARTED, Entry
+from kalmq.engine.memory.records import OUTAGE, STARTED, Entry
 from kalmq.engine.silence import any_resting, rest
 from kalmq.engine.standstill import HELD, stay_put
 from kalmq.engine.startup.spans import first_doubted
 from kalmq.engine.startup.window import age_window, note_progress, restart, startable, take_into_window
-from kalmq.engine.tracks import OUTAGE, fields_to_use, note_reading
+from kalmq.engine.tracks import fields_to_use, note_reading
 from kalmq.estimators.interface import advance, score, start, take_in
 from kalmq.estimators.kalman import forget
 from kalmq.estimators.learning.learner import ALONE, MAY_JUMP, MAY_TEACH, WIDENED, guess_std, learn

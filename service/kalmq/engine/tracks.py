@@ -5,11 +5,9 @@ import math
 from kalmq.engine.batch import NO_TIME
 from kalmq.engine.gate.runs import is_open
 from kalmq.engine.memory.groups import Rule, State
-from kalmq.engine.memory.records import QUEUED, Entry, Track
+from kalmq.engine.memory.records import OUTAGE, QUEUED, Entry, Track
 from kalmq.kernels.native import kernel, row
 
-OUTAGE = 10.0
-"""Intervals."""
 _INTERVAL_MEMORY = 8.0
 _ADAPT_CLIP = 10.0
 _BURST_S = 0.9

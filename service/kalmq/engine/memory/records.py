@@ -34,6 +34,9 @@ STARTED = 1
 HANDED_OVER = 2
 """The estimator's own state is in force."""
 
+OUTAGE = 10.0
+"""Intervals of a sensor."""
+
 
 class Entry(Structure):
     """A reading on a timeline, with the checkpoint after it."""
