@@ -12,16 +12,14 @@ RUN python3 -m venv /opt/kalmq \
 
 FROM ${BASE}
 
-# Numba keys its cache by processor, so the kernels are built for one that every host can stand in for.
+# Kernels are compiled for a processor, so these are built for one that every host can stand in for.
 ENV PATH=/opt/kalmq/bin:$PATH \
     KALMQ_CACHE=/var/cache/kalmq \
-    NUMBA_CPU_NAME=generic
+    KALMQ_CPU=generic
 
 COPY --from=build /opt/kalmq /opt/kalmq
-# It also keys it by each source file's time, of which an image's layers keep only whole seconds.
 RUN useradd --uid 10001 --user-group --home-dir /var/lib/kalmq --shell /usr/sbin/nologin kalmq \
     && install -d -o kalmq -g kalmq /var/lib/kalmq /var/cache/kalmq \
-    && find /opt/kalmq/lib/*/site-packages/kalmq -name '*.py' -exec touch -d @1700000000 {} + \
     && python -m compileall -q -j 0 --invalidation-mode unchecked-hash /opt/kalmq/lib
 # A login shell, such as KubeRay starts, sets PATH anew.
 RUN mkdir -p /etc/profile.d && echo 'PATH=/opt/kalmq/bin:$PATH' > /etc/profile.d/kalmq.sh

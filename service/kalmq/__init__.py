@@ -21,7 +21,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    """Import on first use, so that `kalmq --help` does not wait for Numba."""
+    """Import on first use, so that `kalmq --help` does not wait for NumPy."""
     if name not in _HOMES:
         raise AttributeError(f"module 'kalmq' has no attribute {name!r}")
     return getattr(import_module(f"kalmq.{_HOMES[name]}"), name)

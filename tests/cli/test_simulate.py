@@ -120,4 +120,4 @@ def test_version_is_the_packages():
 def test_listing_the_commands_loads_no_heavy_library():
     script = "import sys, kalmq.cli.main; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-    assert not {"numba", "sympy", "scipy", "pint", "amqtt", "matplotlib"} & set(loaded.split())
+    assert not {"llvmlite", "sympy", "scipy", "pint", "amqtt", "matplotlib"} & set(loaded.split())

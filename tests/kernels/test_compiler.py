@@ -1,93 +1,154 @@
-"""What kalmq needs of Numba below its public API, and the cache of compiled code."""
+"""Compiled kernels against the same source run by Python."""
 
-import inspect
-import os
-import re
-import subprocess
-import sys
-from importlib import import_module
-from pathlib import Path
+import ctypes
+import itertools
+import math
 
-import numba
+import numpy as np
 import pytest
 
-import kalmq
-
-PRIVATE = [
-    ("compiler", "compile_internal", "typingctx targetctx library func args return_type flags locals"),
-    ("compiler", "Flags.no_compile", None),
-    ("compiler", "Flags.no_cpython_wrapper", None),
-    ("compiler", "Flags.no_rewrites", None),
-    ("compiler", "Flags.forceinline", None),
-    ("compiler_lock", "global_compiler_lock", None),
-    ("registry", "cpu_target.target_context.codegen", ""),
-    ("codegen", "JITCodeLibrary.enable_object_caching", "self"),
-    ("codegen", "JITCodeLibrary._get_compiled_object", "self"),
-    ("base", "BaseContext.call_internal", "self builder fndesc sig args"),
-    ("base", "BaseContext.insert_const_string", "self mod string"),
-    ("callconv", "CPUCallConv.call_function", "self builder callee resty argtys args attrs"),
-    ("callconv", "CPUCallConv.return_exc", "self builder"),
-    ("callconv", "CPUCallConv.return_status_propagate", "self builder status"),
-    ("pythonapi", "PythonAPI.err_format", "self exctype msg format_args"),
-    ("imputils", "lower_constant", "ty"),
-    ("typing.templates", "AttributeTemplate.generic_resolve", None),
-    ("typing.templates", "infer_global", None),
-]
-
-DOUBLER = """
-import sys
-import numpy as np
 from kalmq.kernels.cache import address_of, for_python
-from kalmq.kernels.native import Floats, kernel
+from kalmq.kernels.compiler import translate
+from kalmq.kernels.machine import assemble, place
+from kalmq.kernels.native import ENTRY, Ints, Small, Structure, Tiny, kernel
+from kalmq.kernels.randomness import mix
+from kalmq.kernels.values import KernelError
+
+INTEGERS = [0, 1, -1, 2, -2, 7, -7, 31, 10**9 + 7, -(10**9)]
+FLOATS = [0.0, -0.0, 1.0, -1.0, 0.3, -0.7, 2.5, -2.5, 3.5, 1e-9, 360.0, -1e9, math.inf, -math.inf, math.nan]
+HEAD = "import math\nimport numpy\nfrom kalmq.kernels.native import Floats\n"
+
+
+def build(source):
+    module = {"__name__": "example"}
+    exec(HEAD + source, module)
+    return module["f"], translate(module["f"], HEAD + source)
+
+
+def both(kind, *lines):
+    """The function of a and b that has these lines, as Python runs it and compiled."""
+    body = "".join(f"    {line}\n" for line in lines)
+    function, text = build(f"def f(a: {kind}, b: {kind}) -> {kind}:\n{body}")
+    number = ctypes.c_int64 if kind == "int" else ctypes.c_double
+    return function, ctypes.PYFUNCTYPE(number, number, number)(place(assemble(text), ENTRY))
+
+
+def agree(kind, *lines):
+    function, compiled = both(kind, *lines)
+    compared = 0
+    for a, b in itertools.product(INTEGERS if kind == "int" else FLOATS, repeat=2):
+        found = compiled(a, b)
+        try:
+            expected = function(a, b)
+        except (ArithmeticError, ValueError):
+            continue
+        if kind == "float":
+            expected = pytest.approx(float(expected), rel=1e-15, abs=0, nan_ok=True)
+        assert found == expected, (a, b)
+        compared += 1
+    assert compared > 20
+
+
+EITHER = """a + b; a - b; a * b; a % b; -a; abs(a); a**2; min(a, b); max(a, b, 1); a < b; a <= b; a > b
+    a >= b; a == b; a != b; not a; a and b; a or b or 5; a < b <= 2; a if a > b else b; bool(a) + bool(b)
+    1 if a and not (b or a < 0) else 2; (a > 0) & (b > 0) | (a == b); -(a > b)"""
+WHOLE = "a // b; a & b; a | b; a ^ b; ~a; a << (b & 15); a >> (b & 63); (a > 0) << 3; int(a / 3); 2**40 + a"
+REAL = """a / b; a**3; a**0; abs(a)**0.3; int(a); math.ceil(a); math.isnan(a); math.isfinite(a)
+    math.pow(a, b); math.atan2(a, b); math.hypot(a, b); math.copysign(a, b); numpy.minimum(a, b)
+    numpy.maximum(a, b); numpy.sign(a); numpy.floor(a); numpy.rint(a); a if b else 1"""
+UNARY = "sqrt sin cos tan asin acos atan sinh cosh tanh exp expm1 log log10 log1p radians degrees"
+
+
+def cases(kind, *texts):
+    return [(kind, case.strip()) for text in texts for case in text.replace("\n", ";").split(";")]
+
+
+@pytest.mark.parametrize(
+    ("kind", "expression"),
+    cases("int", EITHER, WHOLE)
+    + cases("float", EITHER, REAL, *(f"math.{name}(a)" for name in UNARY.split())),
+)
+def test_an_expression_means_what_it_does_in_python(kind, expression):
+    agree(kind, f"return {expression}")
+
+
+def test_so_do_statements():
+    agree(
+        "int",
+        "total = steps = 0",
+        "for i in range(a % 9, b % 5 - 3, -2):",
+        "    if i == 3:",
+        "        continue",
+        "    for j in range(i):",
+        "        if j > 4:",
+        "            break",
+        "        total += i * j",
+        "        j = 100",
+        "a, b = (b, a) if a > b else (a, b)",
+        "while steps < 40 and b > a:",
+        "    b, steps = b // 2, steps + 1",
+        "    if b == 3:",
+        "        return -total",
+        "    elif b == 1:",
+        "        total *= 3",
+        "return total + steps * 1000 + a",
+    )
+
+
+def test_what_python_refuses_gives_a_number():
+    assert both("int", "return a // b + a % b")[1](7, 0) == 0
+    assert both("int", "return a // b")[1](-(2**63), -1) == -(2**63)
+    assert both("float", "return a / b")[1](1, 0) == math.inf
+    whole = both("float", "return int(a)")[1]
+    assert [whole(a, 0) for a in (math.nan, math.inf, -1e30)] == [0, 2.0**63, -(2.0**63)]
+
+
+def test_a_long_sum_and_hundreds_of_conditionals_compile():
+    agree("float", "return " + " + ".join(f"(a if b > {k} else 0.5)" for k in range(600)))
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("a = 0.5", "a float is given where only int fits"),
+        ("out[0.5] = 1", "only int fits"),
+        ("out[0] = later; later = 1", "later has no value yet"),
+        ("print(a)", "cannot call"),
+        ("a = [1]", "cannot have this expression"),
+        ("del a", "cannot have this statement"),
+        ("out[0] = out[1] & 1", "no bits"),
+        ("out[0] = a.real", "has no field real"),
+    ],
+)
+def test_what_a_kernel_cannot_do_is_refused_with_its_line(line, words):
+    with pytest.raises(KernelError, match=f"example.f, line 5: .*{words}"):
+        build(f"def f(a: int, out: Floats) -> None:\n    {line}\n")
+
+
+class Chain(Structure):
+    tiny: Tiny
+    small: Small
+    real: float
+    results: Ints
+    further: "Chain"
+
 
 @kernel
-def scale(x: Floats, factor: float) -> None:
-    x[0] *= factor + 0
-
-x = np.array([21.0])
-for_python(address_of(scale, ""))(x, 2.0)
-print(x[0], "numba" in sys.modules)
-"""
-
-
-@pytest.mark.parametrize(("module", "name", "parameters"), PRIVATE)
-def test_numba_still_has_what_the_compiler_uses(module, name, parameters):
-    advice = f"Numba {numba.__version__} changed numba.core.{module}.{name}. Adapt kalmq/kernels/compiler.py."
-    found = import_module(f"numba.core.{module}")
-    for step in name.split("."):
-        assert hasattr(found, step), advice
-        found = getattr(found, step)
-    assert parameters is None or list(inspect.signature(found).parameters) == parameters.split(), advice
+def walk(link: Chain) -> None:
+    while link:
+        link.tiny -= 1
+        link.real += link.tiny + link.small
+        link.results[0] = mix(link.small)
+        link = link.further
 
 
-def test_one_file_holds_all_use_of_it():
-    private = re.compile(r"numba\.core|call_conv|get_python_api|code_library")
-    users = [
-        path.name for path in Path(kalmq.__file__).parent.rglob("*.py") if private.search(path.read_text())
+def test_fields_of_each_width_and_links_are_those_of_ctypes():
+    """0xE220A8397B1DCDAF is SplitMix64's first number for the seed 0."""
+    last = Chain(tiny=-5, small=0, real=0.5, results=np.zeros(1, np.int64))
+    first = Chain(tiny=0, small=-70_000, results=np.zeros(1, np.int64), further=last)
+    for_python(address_of(walk, "Compiling."))(first)
+    assert [(link.tiny, link.small, link.real) for link in (first, last)] == [
+        (-1, -70_000, -70_001),
+        (-6, 0, -5.5),
     ]
-    assert users == ["compiler.py"]
-
-
-def test_code_is_compiled_again_only_if_it_changed_or_its_cache_is_damaged(tmp_path):
-    script = tmp_path / "doubler.py"
-
-    def run(text=DOUBLER):
-        script.write_text(text)
-        environment = os.environ | {"KALMQ_CACHE": str(tmp_path / "cache")}
-        return subprocess.check_output([sys.executable, script], env=environment, text=True).split()
-
-    assert run() == ["42.0", "True"]
-    assert run() == ["42.0", "False"]
-    (cached,) = (tmp_path / "cache").iterdir()
-    cached.write_bytes(cached.read_bytes()[:-100])
-    assert run() == ["42.0", "True"]
-    assert run(DOUBLER.replace("+ 0", "+ 1")) == ["63.0", "True"]
-
-
-def test_a_checked_kernel_raises_also_when_it_is_loaded_without_the_compiler(tmp_path):
-    script = tmp_path / "doubler.py"
-    script.write_text(DOUBLER.replace("x[0] *=", "x[1] *="))
-    environment = os.environ | {"KALMQ_CACHE": str(tmp_path / "cache"), "KALMQ_CHECKED": "1"}
-    for _ in ("compiled", "loaded"):
-        result = subprocess.run([sys.executable, script], env=environment, text=True, capture_output=True)
-        assert "IndexError: an argument[1:2] is outside its 1 items" in result.stderr
+    assert last.held["results"].view(np.uint64)[0] == 0xE220A8397B1DCDAF

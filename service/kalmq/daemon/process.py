@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from kalmq.config.loader import load_config
 from kalmq.config.schema import Config
 from kalmq.daemon.logs import configure_logging
+from kalmq.kernels.apart import keep_process_light
 
 if TYPE_CHECKING:
     from kalmq.daemon.service import Service
@@ -34,7 +35,7 @@ def serve(path: Path, make: Callable[[Config], "Service"] = _daemon) -> int:
         if daemon is not None:
             daemon.stop()
         if daemon is None or not daemon.running:
-            # Nothing is acknowledged yet, and a compile could take a minute.
+            # Nothing is acknowledged yet, and a compile could take long.
             raise SystemExit(0)
 
     def reload(number: int = 0, frame: object = None) -> None:
@@ -47,6 +48,7 @@ def serve(path: Path, make: Callable[[Config], "Service"] = _daemon) -> int:
     signal.signal(signal.SIGINT, stop)
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, reload)
+    keep_process_light()
     config = load()
     configure_logging(config.log)
     try:

@@ -8,7 +8,7 @@ from kalmq.kernels.randomness import Random
 from kalmq.kernels.rotations import combine
 
 DYNAMICS, OUTPUTS, FIRST_SENSOR = range(3)
-"""Parts of a compiled model; see `kalmq.models.symbolic`."""
+"""Parts of a compiled model; see `kalmq.models.compiled`."""
 UNKNOWN_STD = 1e6
 """Published for a state of which nothing is known."""
 

@@ -1,116 +1,344 @@
-"""The one place that uses Numba below its public extension API.
+"""From the source of kernels to LLVM's intermediate code. All that an entry point reaches is one unit.
 
-Left to itself, Numba optimises and assembles each function together with all that it calls, once at every
-level of the call tree. For the engine that takes minutes. Here all that an entry point reaches is one unit.
+A kernel has assignments, `if`, `while`, `for` over `range`, and expressions of numbers, links and arrays. A
+variable keeps the kind of its first value. Every other name is a constant, as it stands when compiling.
 """
 
-from collections.abc import Callable
+import ast
+import builtins
+import operator
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from typing import Any
 
-import numba
-from numba.core import compiler, imputils
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
-from numba.core.typing import templates
-from numba.extending import lower_builtin
+from llvmlite import ir
 
-from kalmq.kernels.native import CHECKED, KERNELS
+from kalmq.kernels.access import Access
+from kalmq.kernels.arithmetic import OPERATIONS
+from kalmq.kernels.native import CHECKED, ENTRY, KERNELS
+from kalmq.kernels.sources import text_of
+from kalmq.kernels.values import WORD, KernelError, Value, common, form_of, kind_of, truth, value_of, widened
 
 Function = Callable[..., Any]
 
-_signatures: dict[Function, Any] = {}
-_unit: dict[Function, Any] = {}
-"""The descriptors of the kernels in the unit being compiled."""
-_open: list[Function] = []
-"""The kernels being compiled, the innermost last."""
+_OPERATORS: dict[type, Function] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.LShift: operator.lshift,
+    ast.RShift: operator.rshift,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.BitXor: operator.xor,
+    ast.USub: operator.neg,
+    ast.Invert: operator.invert,
+    ast.Not: operator.not_,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
 
 
-def machine_code(entry: Function, signature_of: Callable[[Function], Any]) -> tuple[bytes, bytes]:
-    """The entry point's symbol, and an object file."""
-    with global_compiler_lock:
-        for function in KERNELS.keys() - _signatures.keys():
-            _declare(function, signature_of(function))
-        context = cpu_target.target_context
-        library = context.codegen().create_library(entry.__name__)
-        library.enable_object_caching()
-        _unit.clear()
-        symbol = _compile(library, entry, signature_of(entry)).mangled_name
-        # Once nothing else can call them, LLVM is free to inline, simplify and drop the inner ones.
-        for inner in _unit.values():
-            library.get_function(inner.mangled_name).linkage = "internal"
-        library.finalize()
-        return symbol.encode(), library._get_compiled_object()
+def translate(entry: Function, source: str | None = None) -> str:
+    """`source` is the text of a module that has no file. Raises `KernelError`."""
+    unit = _Unit(entry)
+    for function in unit.reached:
+        definitions = _definitions(source or text_of(function.__code__.co_filename))
+        _Body(unit, function).build(definitions[function.__code__.co_firstlineno])
+    _definitions.cache_clear()
+    return str(unit.module)
 
 
-def _declare(function: Function, signature: Any) -> None:
-    _signatures[function] = signature
-    _add_template(function, templates.ConcreteTemplate, cases=[signature])
-
-    def call(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        if function not in _unit:
-            _unit[function] = _compile(context.active_code_library, function, signature)
-        return context.call_internal(builder, _unit[function], signature, arguments)
-
-    lower_builtin(function, numba.types.VarArg(numba.types.Any))(call)
+@cache
+def _definitions(source: str) -> dict[int, ast.FunctionDef]:
+    """By their first line."""
+    functions = (node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef))
+    return {[*node.decorator_list, node][0].lineno: node for node in functions}
 
 
-def _compile(library: Any, function: Function, signature: Any) -> Any:
-    flags = compiler.Flags()
-    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
-    flags.error_model, flags.nrt, flags.boundscheck = "numpy", False, CHECKED
-    flags.forceinline = KERNELS.get(function, False) and not CHECKED
-    contexts = cpu_target.typing_context, cpu_target.target_context
-    _open.append(function)
-    try:
-        types = signature.args, signature.return_type
-        return compiler.compile_internal(*contexts, library, function, *types, flags, {}).fndesc
-    finally:
-        _open.pop()
+def _signature(function: Function) -> list[Any]:
+    """The kinds of its arguments, and last that of its result."""
+    return [kind_of(annotation) for annotation in function.__annotations__.values()]
 
 
-def _add_template(function: Function, base: type, **members: Any) -> None:
-    template = type("Template", (base,), {"key": staticmethod(function), **members})
-    templates.infer_global(function, numba.types.Function(template))
+class _Unit:
+    def __init__(self, entry: Function) -> None:
+        self.module = ir.Module()
+        self.reached: list[Function] = []
+        self._declared: dict[Function, Any] = {}
+        self.declare(entry)
+
+    def declare(self, function: Function) -> Any:
+        if function not in self._declared:
+            *arguments, result = map(form_of, _signature(function))
+            name = f"{function.__module__}.{function.__name__}" if self.reached else ENTRY
+            declared = ir.Function(self.module, ir.FunctionType(result, arguments), name)
+            declared.attributes.add("nounwind")
+            # Once nothing else can call them, LLVM is free to inline, simplify and drop the inner ones.
+            declared.linkage = "internal" if self.reached else ""
+            if KERNELS.get(function) and not CHECKED:
+                declared.attributes.add("alwaysinline")
+            self._declared[function] = declared
+            self.reached.append(function)
+        return self._declared[function]
+
+    def loop_hints(self) -> Any:
+        """Unroll it only if its count is a constant. Any other is too short to gain from that."""
+        hint = self.module.add_metadata(["llvm.loop.unroll.runtime.disable"])
+        # LLVM wants a node for each loop, which begins with itself.
+        node = self.module.add_metadata([WORD(len(self.module.metadata))])
+        node.operands = node, hint
+        return node
 
 
-def type_calls(function: Function, result_of: Function) -> None:
-    """`result_of` gives the type of a call from those of its arguments, or None if they do not fit."""
+class _Body:
+    """One kernel. An expression gives a `Value`, or the Python object if it is constant."""
 
-    def generic(_: Any, arguments: Any, keywords: Any) -> Any:
-        given = [numba.types.unliteral(argument) for argument in arguments]
-        result = result_of(*given)
-        return None if result is None else templates.signature(result, *given)
+    def __init__(self, unit: _Unit, function: Function) -> None:
+        self._unit, self._function, self._target = unit, function, unit.declare(function)
+        self._name = f"{function.__module__}.{function.__name__}"
+        self._frame = ir.IRBuilder(self._block())
+        self._builder = ir.IRBuilder(self._block())
+        self._access = Access(self._builder, self._name)
+        self._variables: dict[str, Value] = {}
+        """The code of each is its address."""
+        self._loops: list[tuple[Any, Any]] = []
+        """Where `continue` and `break` lead."""
+        self._line = 0
 
-    _add_template(function, templates.AbstractTemplate, generic=generic)
+    def build(self, definition: ast.FunctionDef) -> None:
+        first, (*kinds, result) = self._builder.block, _signature(self._function)
+        for argument, kind, code in zip(definition.args.args, kinds, self._target.args, strict=True):
+            self._assign(ast.Name(argument.arg), Value(kind, code))
+        try:
+            self._statements(definition.body)
+            if not self._builder.block.is_terminated:
+                self._builder.ret_void() if result is None else self._builder.unreachable()
+        except KernelError as error:
+            raise KernelError(f"{self._name}, line {self._line}: {error}") from None
+        self._frame.branch(first)
 
+    def _block(self) -> Any:
+        return self._target.append_basic_block()
 
-def type_attributes(kind: type, resolve: Callable[[Any, str], Any]) -> None:
-    """`resolve` gives the type of any attribute of a value of that kind."""
-    members = {"key": kind, "generic_resolve": staticmethod(resolve)}
-    templates.infer_getattr(type("Template", (templates.AttributeTemplate,), members))
+    def _go(self, target: Any, then: Any) -> None:
+        if not self._builder.block.is_terminated:
+            self._builder.branch(target)
+        self._builder.position_at_end(then)
 
+    def _variable(self, kind: Any) -> Value:
+        place = self._frame.alloca(form_of(kind))
+        self._frame.store(form_of(kind)(None), place)
+        return Value(kind, place)
 
-def call_address(context: Any, builder: Any, address: Any, types: Any, arguments: Any) -> Any:
-    """Call an entry point that returns an int, and pass its errors on."""
-    convention = context.call_conv
-    function = builder.inttoptr(address, convention.get_function_type(numba.int64, types).as_pointer())
-    status, result = convention.call_function(builder, function, numba.int64, types, arguments)
-    with builder.if_then(status.is_error, likely=False):
-        convention.return_status_propagate(builder, status)
-    return result
+    def _statements(self, nodes: Iterable[ast.stmt]) -> None:
+        for node in nodes:
+            self._line = node.lineno
+            if not self._builder.block.is_terminated:
+                self._statement(node)
 
+    def _statement(self, node: ast.stmt) -> None:
+        builder = self._builder
+        match node:
+            case ast.Expr(value):
+                self._evaluate(value)
+            case ast.Assign(targets, value):
+                result = self._evaluate(value)
+                for target in targets:
+                    self._assign(target, result)
+            case ast.AugAssign(target, operation, value):
+                read, write = self._place(target)
+                write(self._apply(_OPERATORS[type(operation)], read(), self._evaluate(value)))
+            case ast.If(test, body, otherwise):
+                yes, no, end = self._block(), self._block(), self._block()
+                self._branch(test, yes, no)
+                self._statements(body)
+                self._go(end, no)
+                self._statements(otherwise)
+                self._go(end, end)
+            case ast.While(test, body, []):
+                head, inside, end = self._block(), self._block(), self._block()
+                self._go(head, head)
+                self._branch(test, inside, end)
+                self._loop(body, head, end)
+            case ast.For(target, ast.Call(ast.Name("range"), bounds), body, []):
+                self._count(target, [self._evaluate(bound) for bound in bounds], body)
+            case ast.Continue() | ast.Break():
+                builder.branch(self._loops[-1][isinstance(node, ast.Break)])
+            case ast.Return(None):
+                builder.ret_void()
+            case ast.Return(ast.expr() as value):
+                builder.ret(widened(builder, self._evaluate(value), _signature(self._function)[-1]))
+            case _:
+                raise KernelError("a kernel cannot have this statement")
 
-def require(context: Any, builder: Any, condition: Any, text: str, *values: Any) -> None:
-    """Unless the condition holds, raise `IndexError` with a printf-style text and the kernel's name."""
-    with builder.if_then(builder.not_(condition), likely=False):
-        place = f"{_open[-1].__module__}.{_open[-1].__name__}"
-        context.get_python_api(builder).err_format("PyExc_IndexError", f"{text}, in {place}", *values)
-        context.call_conv.return_exc(builder)
+    def _count(self, target: ast.expr, bounds: list[Any], body: list[ast.stmt]) -> None:
+        builder, counter = self._builder, self._variable(int).code
+        start, stop, step = [0, *bounds, 1] if len(bounds) == 1 else [*bounds, 1][:3]
+        if not isinstance(step, int) or not step:
+            raise KernelError("the step of a range must be a constant")
+        builder.store(widened(builder, start, int), counter)
+        last = widened(builder, stop, int)
+        head, inside, end = self._block(), self._block(), self._block()
+        self._go(head, head)
+        index = builder.load(counter)
+        builder.cbranch(builder.icmp_signed("<" if step > 0 else ">", index, last), inside, end)
+        builder.position_at_end(inside)
+        builder.store(builder.add(index, WORD(step), flags=["nsw"]), counter)
+        self._assign(target, Value(int, index))
+        self._loop(body, head, end)
 
+    def _loop(self, body: list[ast.stmt], head: Any, end: Any) -> None:
+        again = self._block()
+        self._loops.append((again, end))
+        self._statements(body)
+        self._loops.pop()
+        self._go(again, again)
+        self._builder.branch(head).set_metadata("llvm.loop", self._unit.loop_hints())
+        self._builder.position_at_end(end)
 
-def constant_is(kind: type, value: Any) -> None:
-    imputils.lower_constant(kind)(lambda *_: value)
+    def _branch(self, test: ast.expr, yes: Any, no: Any) -> None:
+        """Goes on at `yes`. Only the truth of each operand counts here, so their kinds may differ."""
+        match test:
+            case ast.BoolOp(operation, [first, *rest]) if rest:
+                further = self._block()
+                self._branch(first, *((further, no) if isinstance(operation, ast.And) else (yes, further)))
+                self._builder.position_at_end(further)
+                self._branch(ast.BoolOp(operation, rest) if rest[1:] else rest[0], yes, no)
+            case ast.UnaryOp(ast.Not(), operand):
+                self._branch(operand, no, yes)
+            case _:
+                self._builder.cbranch(truth(self._builder, self._evaluate(test)), yes, no)
+        self._builder.position_at_end(yes)
 
+    def _assign(self, target: ast.expr, thing: Any) -> None:
+        if not isinstance(target, ast.Tuple):
+            self._place(target)[1](thing)
+        elif type(thing) is not tuple or len(thing) != len(target.elts):
+            raise KernelError("the two sides differ in length")
+        else:
+            for part, item in zip(target.elts, thing, strict=True):
+                self._assign(part, item)
 
-def constant_text(context: Any, builder: Any, text: str) -> Any:
-    return context.insert_const_string(builder.module, text)
+    def _place(self, node: ast.expr) -> tuple[Callable[[], Any], Callable[[Any], None]]:
+        """How to read and how to write it."""
+        access = self._access
+        match node:
+            case ast.Name(name):
+                return partial(self._get, name), partial(self._set, name)
+            case ast.Attribute(inner, name):
+                owner = self._evaluate(inner)
+                get = access.get if isinstance(owner, Value) else getattr
+                return partial(get, owner, name), partial(access.set, owner, name)
+            case ast.Subscript(inner, position):
+                array, index = self._evaluate(inner), self._evaluate(position)
+                return partial(access.read, array, index), partial(access.write, array, index)
+        raise KernelError("a kernel cannot have this expression")
+
+    def _get(self, name: str) -> Any:
+        if variable := self._variables.get(name):
+            return Value(variable.kind, self._builder.load(variable.code))
+        if name not in self._function.__code__.co_varnames:
+            for names in (self._function.__globals__, vars(builtins)):
+                if name in names:
+                    return names[name]
+        raise KernelError(f"{name} has no value yet")
+
+    def _set(self, name: str, thing: Any) -> None:
+        if name not in self._variables:
+            self._variables[name] = self._variable(value_of(thing).kind)
+        kind, place = self._variables[name]
+        self._builder.store(widened(self._builder, thing, kind), place)
+
+    def _evaluate(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(value):
+                return value
+            case ast.Tuple(items):
+                return tuple(map(self._evaluate, items))
+            case ast.BinOp():
+                # A model's long sums lean to the left, too deep for recursion.
+                chain = []
+                while isinstance(node, ast.BinOp):
+                    chain.append(node)
+                    node = node.left
+                result = self._evaluate(node)
+                for link in reversed(chain):
+                    result = self._apply(_OPERATORS[type(link.op)], result, self._evaluate(link.right))
+                return result
+            case ast.UnaryOp(operation, operand):
+                return self._apply(_OPERATORS[type(operation)], self._evaluate(operand))
+            case ast.Compare(left, operations, others):
+                return self._compare(self._evaluate(left), operations, others)
+            case ast.BoolOp(operation, [first, *rest]):
+                later = partial(self._evaluate, ast.BoolOp(operation, rest) if rest[1:] else rest[0])
+                return self._unless(self._evaluate(first), isinstance(operation, ast.Or), later)
+            case ast.IfExp(test, body, otherwise):
+                yes, no = self._block(), self._block()
+                self._branch(test, yes, no)
+                return self._join(
+                    {yes: partial(self._evaluate, body), no: partial(self._evaluate, otherwise)}
+                )
+            case ast.Call(function, arguments, []):
+                return self._apply(self._evaluate(function), *map(self._evaluate, arguments))
+        return self._place(node)[0]()
+
+    def _compare(self, left: Any, operations: list[ast.cmpop], others: list[ast.expr]) -> Any:
+        if type(operations[0]) not in _OPERATORS:
+            raise KernelError("a kernel cannot have this comparison")
+        right = self._evaluate(others[0])
+        result = self._apply(_OPERATORS[type(operations[0])], left, right)
+        later = partial(self._compare, right, operations[1:], others[1:])
+        return self._unless(result, False, later) if others[1:] else result
+
+    def _unless(self, first: Any, decisive: bool, later: Callable[[], Any]) -> Any:
+        """The first if its truth is `decisive`, as in `and` and `or`."""
+        short, long = self._block(), self._block()
+        self._builder.cbranch(truth(self._builder, first), *((short, long) if decisive else (long, short)))
+        return self._join({short: lambda: first, long: later})
+
+    def _join(self, ways: dict[Any, Callable[[], Any]]) -> Any:
+        """The value, or the tuple of values, of whichever of these blocks is reached."""
+        builder, end, lasts, things = self._builder, self._block(), [], []
+        for block, evaluate in ways.items():
+            builder.position_at_end(block)
+            things.append(evaluate())
+            builder.branch(end)
+            lasts.append(builder.block)
+
+        def merge(*things: Any) -> Any:
+            if type(things[0]) is tuple:
+                return tuple(merge(*items) for items in zip(*things, strict=True))
+            kind = common(*(value_of(thing).kind for thing in things))
+            merged = builder.phi(form_of(kind))
+            for thing, block in zip(things, lasts, strict=True):
+                with builder.goto_block(block):
+                    merged.add_incoming(widened(builder, thing, kind), block)
+            return Value(kind, merged)
+
+        builder.position_at_end(end)
+        return merge(*things)
+
+    def _apply(self, function: Any, *things: Any) -> Any:
+        builder = self._builder
+        if function in KERNELS:
+            *kinds, result = _signature(function)
+            if len(kinds) != len(things):
+                raise KernelError(f"{function.__name__} takes {len(kinds)} arguments")
+            arguments = [widened(builder, *pair) for pair in zip(things, kinds, strict=True)]
+            return Value(result, self._access.call(self._unit.declare(function), arguments))
+        if function in self._access.primitives:
+            return self._access.primitives[function](*things)
+        if function not in OPERATIONS:
+            raise KernelError(f"a kernel cannot call {function!r}")
+        # An exponent or a step has to stay a constant. All others LLVM folds.
+        if function in _OPERATORS.values() and all(isinstance(thing, int) for thing in things):
+            return function(*things)
+        return OPERATIONS[function](builder, *things)

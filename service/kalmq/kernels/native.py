@@ -17,6 +17,8 @@ from numpy.typing import NDArray
 from kalmq.kernels.sources import digest
 
 CHECKED = os.environ.get("KALMQ_CHECKED") == "1"
+ENTRY = "kalmq_entry"
+"""The symbol by which a compiled unit is called."""
 
 F = TypeVar("F", bound=Callable[..., Any])
 S = TypeVar("S", bound="Structure")
@@ -137,7 +139,7 @@ def pointer(array: NDArray[Any]) -> int:
 
 
 class Primitive:
-    """An operation that only kernels can call. `kalmq.kernels.lowering` has its code."""
+    """An operation that only kernels can call. `kalmq.kernels.access` has its code."""
 
     def __call__(self, *arguments: Any) -> Any:
         raise TypeError("only kernels can call this")

@@ -2,13 +2,11 @@
 
 import math
 
-import numpy as np
-
 from kalmq.kernels.native import Structure, kernel, small_kernel
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_FIRST = np.uint64(0xBF58476D1CE4E5B9)
-_SECOND = np.uint64(0x94D049BB133111EB)
+_GOLDEN = 0x9E3779B97F4A7C15
+_FIRST = 0xBF58476D1CE4E5B9
+_SECOND = 0x94D049BB133111EB
 
 
 class Random(Structure):
@@ -16,12 +14,15 @@ class Random(Structure):
 
 
 @small_kernel
+def _folded(bits: int, places: int) -> int:
+    """With its upper bits mixed into the lower ones, as if it had no sign."""
+    return bits ^ (bits >> places & (1 << 64 - places) - 1)
+
+
+@small_kernel
 def mix(key: int) -> int:
     """Scramble an integer, so that every bit of the result depends on every bit of it."""
-    bits = np.uint64(key) + _GOLDEN
-    bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
-    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
-    return np.int64(bits ^ (bits >> np.uint64(31)))  # type: ignore[return-value]
+    return _folded(_folded(_folded(key + _GOLDEN, 30) * _FIRST, 27) * _SECOND, 31)
 
 
 @kernel

@@ -15,6 +15,11 @@ def _read(file: str) -> tuple[bytes, list[str]]:
     return text, [str(path) for name in modules if (path := _ROOT / f"{name.replace('.', '/')}.py").exists()]
 
 
+def text_of(file: str) -> str:
+    """As it was when its digest was taken."""
+    return _read(file)[0].decode()
+
+
 @cache
 def digest(file: str) -> str:
     """Of a file, of the compiler, and of all that they import from kalmq."""

@@ -1,49 +1,79 @@
-"""A filter's equations as machine code, generated once and then loaded from the cache."""
+"""A filter's equations as machine code, generated once and then loaded from the cache.
 
-import importlib.util
-from collections.abc import Callable
+The function is `model(part, x, u, v, c, out)` over states, inputs, a reading's columns and constants.
+With n states, and matrices by rows, `out` receives:
+
+    part 0        f[n], ∂f/∂x[n, n], Q[n, n]; entries that are always zero are not written
+    part 1        the k outputs g[k], ∂g/∂x[k, n]
+    part 2 + 2s   for the m measuring fields of sensor s: z[m], h[m], std[m], ∂h/∂x[m, n], covariance[m, m]
+    part 3 + 2s   the values of its fields that set inputs, then systematic[m, 2]
+    then by s     the value and time constant of each of its averages, and for a `std_of` the slopes[n]
+    the last      the initial values that depend on inputs[n]
+"""
+
+from collections.abc import Iterable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
+from kalmq.kernels.apart import apart
 from kalmq.kernels.cache import load
+from kalmq.kernels.machine import assemble
 from kalmq.kernels.sources import digest
 from kalmq.models.equations import Equations
+from kalmq.models.expressions import ZERO, Node
 from kalmq.models.spec import FilterSpec
 
-_GENERATOR = "".join(digest(str(Path(__file__).with_name(name))) for name in ("symbolic.py", "operations.py"))
+Part = list[tuple[Node, bool]]
+"""Each expression stands for its value or, if so marked, for its slope by each state."""
+
+_GENERATOR = digest(__file__)
 _loaded: dict[str, int] = {}
 
 
 def compile_model(spec: FilterSpec) -> int:
-    """The address of the function that `kalmq.models.symbolic` describes. It lives as long as the process."""
-    if (form := _form(spec.equations)) not in _loaded:
+    """The function's address. It lives as long as the process."""
+    form = spec.equations.size, _parts(spec.equations)
+    if (key := repr(form)) not in _loaded:
         announcement = f"Compiling the model of {spec.name}; later starts reuse it."
-        _loaded[form] = load(_GENERATOR + form, announcement, partial(_generate, spec.equations))
-    return _loaded[form]
+        _loaded[key] = load(_GENERATOR + key, announcement, partial(apart, _compile, *form))
+    return _loaded[key]
 
 
-def _form(equations: Equations) -> str:
-    """All that the generated code depends on."""
-    sensors = [
-        (
-            [(field.value, field.measures, field.std, field.systematic) for field in sensor.measuring],
-            [(field.value, field.over, field.config.std_of is None) for field in sensor.setting],
-            sensor.covariance,
+def _values(nodes: Iterable[Node]) -> Part:
+    return [(node, False) for node in nodes]
+
+
+def _slopes(nodes: Iterable[Node]) -> Part:
+    return [(node, True) for node in nodes]
+
+
+def _parts(equations: Equations) -> list[Part]:
+    motion, outputs = equations.dynamics.motion, equations.outputs
+    noise = _values(entry for row in equations.dynamics.noise for entry in row)
+    parts = [_values(motion) + _slopes(motion) + noise, _values(outputs) + _slopes(outputs)]
+    for sensor in equations.sensors:
+        expected = [field.measures for field in sensor.measuring]
+        parts.append(
+            _values(field.value for field in sensor.measuring)
+            + _values(expected)
+            + _values(field.std for field in sensor.measuring)
+            + _slopes(expected)
+            + _values(entry for row in sensor.covariance or () for entry in row)
         )
-        for sensor in equations.sensors
-    ]
-    dynamics = equations.dynamics
-    return repr((dynamics.motion, dynamics.noise, dynamics.opening, equations.outputs, sensors))
+        sizes = _values(size for field in sensor.measuring for size in field.systematic)
+        parts.append(_values(ZERO if field.over else field.value for field in sensor.setting) + sizes)
+    for sensor in equations.sensors:
+        parts.append([])
+        for field in sensor.setting:
+            pair = [field.value, field.over] if field.over else []
+            parts[-1] += _values(pair) + _slopes(pair[:1] if field.config.std_of is not None else [])
+    return [*parts, _values(node or ZERO for node in equations.dynamics.opening)]
 
 
-def _generate(equations: Equations, beside: Path) -> Callable[..., Any]:
+def _compile(size: int, parts: list[Part]) -> bytes:
+    from kalmq.kernels.compiler import translate
     from kalmq.models.symbolic import generate
 
-    path = beside.with_suffix(".py")
-    path.write_text(generate(equations), encoding="utf-8")
-    spec = importlib.util.spec_from_file_location(path.stem, path)
-    assert spec is not None and spec.loader is not None
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module.model  # type: ignore[no-any-return]
+    source, module = generate(size, parts), dict[str, Any](__name__="generated")
+    exec(source, module)
+    return assemble(translate(module["model"], source))

@@ -1,15 +1,4 @@
-"""SymPy differentiates a filter's equations, and they are written out as one Python function.
-
-The function is `model(part, x, u, v, c, out)` over states, inputs, a reading's columns and constants.
-With n states, and matrices by rows, `out` receives:
-
-    part 0        f[n], ∂f/∂x[n, n], Q[n, n]; entries that are always zero are not written
-    part 1        the k outputs g[k], ∂g/∂x[k, n]
-    part 2 + 2s   for the m measuring fields of sensor s: z[m], h[m], std[m], ∂h/∂x[m, n], covariance[m, m]
-    part 3 + 2s   the values of its fields that set inputs, then systematic[m, 2]
-    then by s     the value and time constant of each of its averages, and for a `std_of` the slopes[n]
-    the last      the initial values that depend on inputs[n]
-"""
+"""SymPy differentiates a filter's equations, and they are written out as one kernel."""
 
 from collections.abc import Iterable, Mapping
 from functools import cache
@@ -17,8 +6,7 @@ from typing import Any
 
 import sympy
 
-from kalmq.models.equations import Equations
-from kalmq.models.expressions import ZERO, Node, slope_of
+from kalmq.models.expressions import Node, slope_of
 from kalmq.models.operations import ARITHMETIC, OPERATIONS
 
 Expr = Any
@@ -86,34 +74,13 @@ def _part(index: int, values: list[Expr]) -> list[str]:
     return [f"    if part == {index}:", *(f"        {line}" for line in [*body, "return 0"])]
 
 
-def generate(equations: Equations) -> str:
-    """The source of a module that defines `model`."""
-    states = [sympy.Symbol(f"x{index}") for index in range(equations.size)]
+def generate(size: int, parts: Iterable[Iterable[tuple[Node, bool]]]) -> str:
+    """The source of a module that defines `model`, as `kalmq.models.compiled` describes it."""
+    states = [sympy.Symbol(f"x{index}") for index in range(size)]
 
-    def plain(nodes: Iterable[Node]) -> list[Expr]:
-        return [_to_sympy(node, {}) for node in nodes]
+    def entries(node: Node, slopes: bool) -> list[Expr]:
+        value = _to_sympy(node, {})
+        return [value.diff(state) for state in states] if slopes else [value]
 
-    def jacobian(values: list[Expr]) -> list[Expr]:
-        return [value.diff(state) for value in values for state in states]
-
-    motion, outputs = plain(equations.dynamics.motion), plain(equations.outputs)
-    noise = plain(entry for row in equations.dynamics.noise for entry in row)
-    parts = [motion + jacobian(motion) + noise, outputs + jacobian(outputs)]
-    for sensor in equations.sensors:
-        expected = plain(field.measures for field in sensor.measuring)
-        parts.append(
-            plain(field.value for field in sensor.measuring)
-            + expected
-            + plain(field.std for field in sensor.measuring)
-            + jacobian(expected)
-            + plain(entry for row in sensor.covariance or () for entry in row)
-        )
-        sizes = plain(size for field in sensor.measuring for size in field.systematic)
-        parts.append(plain(ZERO if field.over else field.value for field in sensor.setting) + sizes)
-    for sensor in equations.sensors:
-        parts.append([])
-        for field in sensor.setting:
-            pair = plain([field.value, field.over]) if field.over else []
-            parts[-1] += pair + (jacobian(pair[:1]) if field.config.std_of is not None else [])
-    parts.append(plain(node or ZERO for node in equations.dynamics.opening))
-    return _HEAD + "\n".join(line for part in enumerate(parts) for line in _part(*part)) + "\n    return 0\n"
+    values = ([entry for item in part for entry in entries(*item)] for part in parts)
+    return _HEAD + "\n".join(line for part in enumerate(values) for line in _part(*part)) + "\n    return 0\n"

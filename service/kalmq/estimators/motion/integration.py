@@ -24,7 +24,7 @@ _WEIGHTS = np.array(
         [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
         [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
     ]
-)
+).ravel()
 _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 
 
@@ -66,7 +66,7 @@ def _stage(stage: int, y: Floats, slopes: Floats, size: int, h: float, trial: Fl
     for i in range(size):
         total = 0.0
         for earlier in range(stage + 1):
-            total += _WEIGHTS[stage, earlier] * slopes[earlier * size + i]
+            total += _WEIGHTS[6 * stage + earlier] * slopes[earlier * size + i]
         trial[i] = y[i] + h * total
 
 
