@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from kalmq.diagnostics.chi_square import upper_tail
+
 Array = NDArray[np.float64]
 
 _SAMPLES_PER_LAG = 4
@@ -14,10 +16,8 @@ def ljung_box(correlation: Array, samples: Array, pairs: Array) -> Array:
     `correlation` holds rₖ = Σ eₜ eₜ₋ₖ / Σ eₜ² and `pairs` the n − k terms of each, both of shape
     (…, fields, lags). The mean is known to be 0 and is not removed, so a steady offset fails the test.
     """
-    from scipy.special import chdtrc
-
     count = samples[..., None]
     usable = (np.arange(1, correlation.shape[-1] + 1) * _SAMPLES_PER_LAG <= count) & np.isfinite(correlation)
     terms = np.divide(count * (count + 2) * correlation**2, pairs, out=np.zeros(pairs.shape), where=usable)
     freedom = usable.sum(axis=(-2, -1))
-    return np.where(freedom > 0, chdtrc(np.maximum(freedom, 1), terms.sum(axis=(-2, -1))), np.nan)
+    return np.where(freedom > 0, upper_tail(np.maximum(freedom, 1), terms.sum(axis=(-2, -1))), np.nan)

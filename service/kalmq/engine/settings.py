@@ -7,6 +7,7 @@ from operator import or_
 import numpy as np
 
 from kalmq.config.service import LimitsConfig
+from kalmq.diagnostics import chi_square
 from kalmq.engine.gate.runs import LONGEST_RUN
 from kalmq.engine.memory.groups import Filter, Rule
 from kalmq.engine.memory.shape import Shape
@@ -125,6 +126,4 @@ def _gate_limits(probability: float | None, fields: int) -> list[float]:
     """The chi-square quantile for 0 to `fields` degrees of freedom. With 0 there is nothing to reject."""
     if probability is None:
         return [math.inf] * (fields + 1)
-    from scipy.special import chdtri
-
-    return [math.inf, *(float(chdtri(freedom, 1 - probability)) for freedom in range(1, fields + 1))]
+    return [math.inf, *chi_square.limits(1 - probability, fields)]

@@ -50,8 +50,6 @@ def prior_of(space: Workspace, device: str | None) -> Prior:
 
 def _settle(space: Workspace, constants: Array, mean: Array, covariance: Array, open_states: int) -> int:
     """Give the open states that settle their long-run mean and covariance, and return them."""
-    from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
-
     spec, discrete = space.spec, space.spec.config.model.step is not None
     movable = open_states | -1 << len(spec.config.model.states)
     slopes = space.linearise(mean, (), constants)[1]
@@ -78,13 +76,17 @@ def _settle(space: Workspace, constants: Array, mean: Array, covariance: Array, 
         mean[group] -= step
         if np.all(abs(step) <= 1e-13 * abs(mean[group])):
             break
-    if discrete:
-        steady = solve_discrete_lyapunov(slopes[block], noise[block])
-    else:
-        steady = solve_continuous_lyapunov(slopes[block], -noise[block])
+    steady = _steady_covariance(slopes[block], noise[block], discrete)
     covariance[block] = (steady + steady.T) / 2
     np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))
     return settling
+
+
+def _steady_covariance(A: Array, Q: Array, discrete: bool) -> Array:
+    """The P for which A P Aᵀ + Q = P, or in continuous time A P + P Aᵀ + Q = 0."""
+    one = np.eye(len(A))
+    effect = np.kron(A, A) - np.kron(one, one) if discrete else np.kron(A, one) + np.kron(one, A)
+    return np.linalg.solve(effect, -Q.ravel()).reshape(A.shape)
 
 
 def _is_stable(slopes: Array, discrete: bool) -> bool:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from kalmq.config.errors import Location
 from kalmq.models.spec import Column
 from kalmq.payloads.decode.settings import setting
-from kalmq.payloads.decode.units import Conversion, check_unit, conversion
+from kalmq.payloads.decode.units import Conversion, check_unit, configured_conversion, conversion
 from kalmq.payloads.formats.records import MIXED, UNIT
 from kalmq.payloads.messages import BadMessage, Reason
 from kalmq.payloads.paths import WHOLE, Document, Path
@@ -68,7 +68,7 @@ class ColumnReader:
             if self.unit or self.unit_path:
                 raise ValueError('add "to:", the unit that the model and "std" use, such as m/s or degC')
             return Conversion()
-        found = conversion(self.unit or self.to, self.to)
+        found = configured_conversion(self.unit or self.to, self.to)
         if found is None:
             check_unit(str(self.unit))
             check_unit(self.to)

@@ -1,9 +1,16 @@
 """Unit conversions, worked out once by pint and then applied as a factor and an offset."""
 
 import functools
+import json
 import math
 import re
+from collections.abc import Callable
+from importlib.metadata import version
 from typing import Any, NamedTuple
+
+from kalmq.kernels.apart import apart
+from kalmq.kernels.folder import cached
+from kalmq.kernels.sources import digest
 
 # Units only, with small powers: pint would also evaluate arithmetic such as 9**9**9.
 _TERM = r"(?:[^\W\d]|[°%‰])+(?:(?:\^|\*\*)?-?[0-9²³])?"
@@ -112,10 +119,23 @@ def is_unit(text: str) -> bool:
     return bool(_meanings(text))
 
 
+@functools.lru_cache(maxsize=1024)
+def _remembered(question: Callable[..., Any], *units: str) -> Any:
+    """From the cache folder, which spares later starts pint. Not for a message's units, which are endless."""
+    key = f"{version('pint')} {digest(__file__)} {question.__name__} {units!r}"
+    return json.loads(cached("units", key, lambda: json.dumps(apart(question, *units)).encode()))
+
+
 def check_unit(unit: str) -> None:
-    """Raise ValueError unless the unit is known."""
-    if not is_unit(unit):
+    """Raise ValueError unless this unit of the configuration is known."""
+    if not _remembered(is_unit, unit):
         raise ValueError(f'"{unit}" is not a known unit. Write it like m/s, km/h, degF, hPa or deg')
+
+
+def configured_conversion(unit: str, to: str) -> Conversion | None:
+    """`conversion`, between units of the configuration."""
+    found = Conversion() if unit == to else _remembered(conversion, unit, to)
+    return found and Conversion(*found)
 
 
 @functools.lru_cache(maxsize=1024)
