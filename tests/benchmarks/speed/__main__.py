@@ -2,11 +2,12 @@
 
 import argparse
 
-from tests.benchmarks.speed import broker, commands, engine, fairness
+from tests.benchmarks.speed import broker, commands, engine, fairness, steady
 
 PARTS = {
     part.__name__: part
     for part in (
+        steady.steady,
         broker.throughput,
         engine.in_order,
         engine.rewinding,

@@ -26,7 +26,7 @@ def _drained(contestant, packets, expected):
         seconds, cpu, states = drain(scene, packets)
     if contestant == "kalmq":
         check_agreement(states, expected)
-    else:
+    elif contestant == "fuse":
         # It fuses late readings as if they were new, so it is only near.
         assert np.median([np.hypot(*(states[key] - expected[key])[:2]) for key in expected]) < 3
     return seconds / len(packets), cpu / len(packets)
@@ -36,8 +36,10 @@ def throughput(rounds):
     # In a longer backlog the script would run out of packet ids, and drop estimates.
     readings = fleet(1000, 60, late=0.1)
     given = backlog_of(readings), final_states(STRAIGHT, readings)
-    ours, theirs = alternate(rounds, partial(_drained, "kalmq", *given), partial(_drained, "fuse", *given))
+    names = "kalmq", "fuse", "libmosquitto"
+    ours, theirs, echo = alternate(rounds, *(partial(_drained, name, *given) for name in names))
     yield speed_row("Through Mosquitto, 1,000 devices, 10% late", ours[0], theirs[0], "paho + FilterPy")
+    yield speed_row("The same", ours[0], echo[0], "libmosquitto echo")
     yield speed_row("The same, in CPU time", ours[1], theirs[1], "paho + FilterPy")
 
 

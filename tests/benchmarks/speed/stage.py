@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import SimpleNamespace
@@ -21,17 +22,26 @@ def rival(name, *arguments):
     return [sys.executable, "-m", f"tests.benchmarks.speed.rivals.{name}", *map(str, arguments)]
 
 
+def _libmosquitto(folder, port):
+    source = Path(__file__).parent / "rivals" / "echo.c"
+    subprocess.run(["cc", "-O2", "-o", folder / "echo", source, "-lmosquitto"], check=True)
+    return [folder / "echo", str(port)]
+
+
 @contextmanager
-def stage(contestant, configuration=STRAIGHT):
-    """`contestant` is "kalmq", or the paho script's "fuse" or "echo"."""
+def stage(contestant, configuration=STRAIGHT, options=""):
+    """Of "kalmq", whose store's URL gets `options`, the script's "fuse" or "echo", or "libmosquitto"."""
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        # Unlike /tmp, this one is on a disk.
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/var/tmp")))
         broker = stack.enter_context(Mosquitto(folder / "broker", "max_queued_messages 2000000"))
         if contestant == "kalmq":
-            daemon = stack.enter_context(DaemonProcess(folder, broker.url, configuration))
+            store = {"store": f"sqlite:///{folder}/kalmq.db{options}"}
+            daemon = stack.enter_context(DaemonProcess(folder, broker.url, configuration | store))
             process = daemon.process
         else:
             command = rival("client", broker.port, contestant)
+            command = _libmosquitto(folder, broker.port) if contestant == "libmosquitto" else command
             daemon, process = None, stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
             stack.callback(process.kill)
             assert process.stdout.readline() == b"ready\n"
@@ -41,8 +51,14 @@ def stage(contestant, configuration=STRAIGHT):
 
 
 def cpu_seconds(process):
-    fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    """Of all its threads, from the clock that clock_getcpuclockid would name."""
+    return time.clock_gettime(~process.pid << 3 | 2)
+
+
+def written_bytes(process):
+    """The pages that it has made the kernel write, without the file system's own bookkeeping."""
+    counts = dict(line.split(": ") for line in Path(f"/proc/{process.pid}/io").read_text().splitlines())
+    return int(counts["write_bytes"])
 
 
 def resident_bytes(process):
@@ -64,13 +80,8 @@ def drain(scene, packets, *, paused=True):
             last.update(scene.consumer.receive())
     cpu = cpu_seconds(scene.process) - cpu
     # Corrections of the same batch may follow.
-    scene.consumer.socket.settimeout(0.5)
-    try:
-        while True:
-            last.update(scene.consumer.receive())
-    except TimeoutError:
-        scene.consumer.socket.settimeout(120)
-    estimates = map(json.loads, last.values())
+    last.update(scene.consumer.rest())
+    estimates = [estimate for estimate in map(json.loads, last.values()) if "state" in estimate]
     return (
         watch.seconds,
         cpu,

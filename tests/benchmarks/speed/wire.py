@@ -1,5 +1,6 @@
 """The sensors and the consumer: a bare MQTT 5 socket, which leaves the cores to contestant and broker."""
 
+import select
 import socket
 import struct
 
@@ -59,6 +60,13 @@ class Peer:
         """(topic, payload) of the messages that have come. They are at QoS 0, with no properties."""
         ends = ((body, 2 + (body[0] << 8 | body[1])) for body in self._read())
         return [(body[2:end], body[end + 1 :]) for body, end in ends]
+
+    def rest(self):
+        """The messages that come until half a second brings none."""
+        messages = []
+        while select.select([self.socket], [], [], 0.5)[0]:
+            messages += self.receive()
+        return messages
 
     def send_all(self, packets, window=500):
         """Returns once the broker has acknowledged every one."""
