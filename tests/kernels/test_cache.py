@@ -20,7 +20,7 @@ def scale(x: Floats, factor: float) -> None:
 
 x = np.array([21.0])
 for_python(address_of(scale, ""))(x, 2.0)
-print(x[0], "kalmq.kernels.compiler" in sys.modules)
+print(x[0], "llvmlite.binding" in sys.modules)
 """
 
 

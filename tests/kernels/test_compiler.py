@@ -3,14 +3,16 @@
 import ctypes
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 
-from kalmq.kernels.cache import address_of, for_python
+from kalmq.kernels import elf
+from kalmq.kernels.cache import address_of, for_python, load
 from kalmq.kernels.compiler import translate
-from kalmq.kernels.machine import assemble, place
-from kalmq.kernels.native import ENTRY, Ints, Small, Structure, Tiny, kernel
+from kalmq.kernels.machine import assemble
+from kalmq.kernels.native import Ints, Small, Structure, Tiny, kernel
 from kalmq.kernels.randomness import mix
 from kalmq.kernels.values import KernelError
 
@@ -30,7 +32,7 @@ def both(kind, *lines):
     body = "".join(f"    {line}\n" for line in lines)
     function, text = build(f"def f(a: {kind}, b: {kind}) -> {kind}:\n{body}")
     number = ctypes.c_int64 if kind == "int" else ctypes.c_double
-    return function, ctypes.PYFUNCTYPE(number, number, number)(place(assemble(text), ENTRY))
+    return function, ctypes.PYFUNCTYPE(number, number, number)(load(text, "", partial(assemble, text)))
 
 
 def agree(kind, *lines):
@@ -93,6 +95,14 @@ def test_so_do_statements():
         "        total *= 3",
         "return total + steps * 1000 + a",
     )
+
+
+def test_llvm_loads_what_the_small_loader_does_not_know(monkeypatch):
+    monkeypatch.setattr(elf, "_ABSOLUTE", ())
+    monkeypatch.setattr(elf, "_ARM_BRANCHES", ())
+    loaded = len(elf._images)
+    agree("float", "return math.hypot(a, 0.3)")
+    assert len(elf._images) == loaded
 
 
 def test_what_python_refuses_gives_a_number():

@@ -2,17 +2,42 @@
 
 import ctypes
 import logging
+import os
+import re
+import sys
+import sysconfig
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
+import llvmlite
+
+from kalmq.kernels import elf
 from kalmq.kernels.apart import apart
 from kalmq.kernels.folder import cached
-from kalmq.kernels.machine import assemble, place, target
 from kalmq.kernels.native import CHECKED, ENTRY, Structure, pointer
 from kalmq.kernels.sources import digest
 
+_PROCESSOR = re.compile(
+    r"^(?:vendor_id|cpu family|model|flags|CPU implementer|CPU part|Features)\s*:.*", re.M
+)
+
 logger = logging.getLogger(__name__)
+
+
+@cache
+def _target() -> str:
+    """All that machine code depends on, beside its source. Linux tells it without LLVM being loaded."""
+    processor = os.environ.get("KALMQ_CPU")
+    with suppress(OSError):
+        processor = processor or str(sorted(set(_PROCESSOR.findall(Path("/proc/cpuinfo").read_text()))) or "")
+    if not processor:
+        from kalmq.kernels.machine import describe_processor
+
+        processor = describe_processor()
+    return f"{llvmlite.__version__} {sysconfig.get_platform()} {sys.maxsize} {processor} {CHECKED}"
 
 
 def load(key: str, announcement: str, make: Callable[[], bytes]) -> int:
@@ -22,23 +47,44 @@ def load(key: str, announcement: str, make: Callable[[], bytes]) -> int:
         logger.info("%s", announcement)
         return make()
 
-    return place(cached("kernel", f"{target()} {CHECKED} {key}", announced), ENTRY)
+    code = cached("kernel", f"{_target()} {key}", announced)
+    try:
+        return elf.load(code, ENTRY)
+    except elf.Unsupported as reason:
+        logger.debug("LLVM loads this kernel: %s.", reason)
+        from kalmq.kernels.machine import place
+
+        return place(code, ENTRY)
 
 
 @cache
 def address_of(entry: Callable[..., Any], announcement: str) -> int:
-    def make() -> bytes:
-        from kalmq.kernels.compiler import translate
+    key = _key(entry)
+    return load(key, announcement, partial(apart, _compile, entry, key))
 
-        return apart(assemble, translate(entry))
 
-    return load(f"{entry.__qualname__} {digest(entry.__code__.co_filename)}", announcement, make)
+def _key(entry: Callable[..., Any]) -> str:
+    return f"{entry.__qualname__} {digest(entry.__code__.co_filename)}"
+
+
+def _compile(entry: Callable[..., Any], key: str) -> bytes:
+    from kalmq.kernels.compiler import translate
+    from kalmq.kernels.machine import assemble
+
+    if _key(entry) != key:
+        raise ImportError("kalmq was upgraded since the process that asks has started")
+    return assemble(translate(entry))
+
+
+def bound(address: int, *arguments: Any) -> Callable[[], None]:
+    """A kernel with its arguments: numbers, structures and arrays."""
+    return partial(ctypes.PYFUNCTYPE(None)(address), *_words(arguments))
 
 
 def for_python(address: int, *fixed: Any) -> Callable[..., None]:
-    """A kernel as a function of numbers, structures and arrays, with its first arguments given here."""
-    function = partial(ctypes.PYFUNCTYPE(None)(address), *_words(fixed))
-    return lambda *arguments: function(*_words(arguments)) if arguments else function()
+    """The same with its first arguments, as a function of the rest."""
+    function: Callable[..., None] = bound(address, *fixed)
+    return lambda *arguments: function(*_words(arguments))
 
 
 def _words(values: tuple[Any, ...]) -> Iterator[Any]:

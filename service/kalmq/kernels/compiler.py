@@ -60,7 +60,7 @@ def translate(entry: Function, source: str | None = None) -> str:
 def _definitions(source: str) -> dict[int, ast.FunctionDef]:
     """By their first line."""
     functions = (node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef))
-    return {[*node.decorator_list, node][0].lineno: node for node in functions}
+    return {(node.decorator_list[0] if node.decorator_list else node).lineno: node for node in functions}
 
 
 def _signature(function: Function) -> list[Any]:

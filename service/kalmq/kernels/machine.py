@@ -4,7 +4,6 @@ import os
 from functools import cache
 from typing import Any
 
-import llvmlite
 from llvmlite import binding as llvm
 
 _engines: list[Any] = []
@@ -22,9 +21,8 @@ def _processor() -> tuple[str, str]:
         return "generic", ""
 
 
-def target() -> str:
-    """All that machine code depends on, beside its source."""
-    return f"{llvmlite.__version__} {llvm.get_process_triple()} {_processor()}"
+def describe_processor() -> str:
+    return f"{llvm.get_process_triple()} {_processor()}"
 
 
 def _machine() -> Any:

@@ -17,7 +17,6 @@ from typing import Any
 
 from kalmq.kernels.apart import apart
 from kalmq.kernels.cache import load
-from kalmq.kernels.machine import assemble
 from kalmq.kernels.sources import digest
 from kalmq.models.equations import Equations
 from kalmq.models.expressions import ZERO, Node
@@ -72,6 +71,7 @@ def _parts(equations: Equations) -> list[Part]:
 
 def _compile(size: int, parts: list[Part]) -> bytes:
     from kalmq.kernels.compiler import translate
+    from kalmq.kernels.machine import assemble
     from kalmq.models.symbolic import generate
 
     source, module = generate(size, parts), dict[str, Any](__name__="generated")
