@@ -29,7 +29,7 @@ def _libmosquitto(folder, port):
 
 
 @contextmanager
-def stage(contestant, configuration=STRAIGHT, options=""):
+def stage(contestant, configuration=STRAIGHT, options="", wrapper=()):
     """Of "kalmq", whose store's URL gets `options`, the script's "fuse" or "echo", or "libmosquitto"."""
     with ExitStack() as stack:
         # Unlike /tmp, this one is on a disk.
@@ -37,7 +37,9 @@ def stage(contestant, configuration=STRAIGHT, options=""):
         broker = stack.enter_context(Mosquitto(folder / "broker", "max_queued_messages 2000000"))
         if contestant == "kalmq":
             store = {"store": f"sqlite:///{folder}/kalmq.db{options}"}
-            daemon = stack.enter_context(DaemonProcess(folder, broker.url, configuration | store))
+            daemon = stack.enter_context(
+                DaemonProcess(folder, broker.url, configuration | store, wrapper=wrapper)
+            )
             process = daemon.process
         else:
             command = rival("client", broker.port, contestant)
@@ -81,9 +83,10 @@ def drain(scene, packets, *, paused=True):
     cpu = cpu_seconds(scene.process) - cpu
     # Corrections of the same batch may follow.
     last.update(scene.consumer.rest())
-    estimates = [estimate for estimate in map(json.loads, last.values()) if "state" in estimate]
-    return (
-        watch.seconds,
-        cpu,
-        {e["device"]: list(e["state"].values()) for e in estimates if e["device"] != "end"},
-    )
+    return watch.seconds, cpu, states_in(last)
+
+
+def states_in(messages):
+    """By device, from payloads by topic. An echo's have none."""
+    estimates = map(json.loads, messages.values())
+    return {e["device"]: list(e["state"].values()) for e in estimates if e.get("device", "end") != "end"}

@@ -1,13 +1,13 @@
 """A few messages a second, for a long time: what that costs in CPU, memory and writes."""
 
-import json
 import time
+from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
 
-from tests.benchmarks.speed.contest import Row, alternate
-from tests.benchmarks.speed.stage import cpu_seconds, resident_bytes, stage, written_bytes
+from tests.benchmarks.speed.contest import Row
+from tests.benchmarks.speed.stage import cpu_seconds, resident_bytes, stage, states_in, written_bytes
 from tests.benchmarks.speed.wire import publications
 from tests.benchmarks.speed.workload import START, STRAIGHT, check_agreement, final_states, fleet
 
@@ -16,47 +16,50 @@ _WARM_UP_S = 5
 _DAY_S = 86_400
 
 
-def _usage(process):
-    return np.array([cpu_seconds(process), written_bytes(process)])
+def _usage(scenes):
+    return np.array([[cpu_seconds(scene.process), written_bytes(scene.process)] for scene in scenes])
 
 
-def _paced(contestant, rate, seconds, options=""):
-    """The CPU seconds and the bytes written for each second, and the resident bytes at the end.
+def paced(stages, rate, seconds):
+    """For each contestant: CPU seconds and bytes written in a second, and resident bytes at the end.
 
-    Messages are evenly spaced, so each comes alone.
+    Messages are evenly spaced, so each comes alone. The contestants take turns message by message, each on a
+    broker of its own, so that the machine's changes of speed hit all alike.
     """
-    count, last = rate * (seconds + _WARM_UP_S), {}
+    count = rate * (seconds + _WARM_UP_S)
     readings = fleet(DEVICES, count // DEVICES + 1, period=DEVICES / rate).in_order().take(slice(count))
-    with stage(contestant, options=options) as scene:
+    with ExitStack() as stack:
+        scenes = [stack.enter_context(make()) for make in stages]
         readings.time += int(time.time()) - START - DEVICES // rate
-        packets, start = publications(readings.messages()), time.perf_counter()
+        packets, heard, due = publications(readings.messages()), [{} for _ in scenes], time.perf_counter()
         for index, packet in enumerate(packets):
             if index == rate * _WARM_UP_S:
-                before = _usage(scene.process)
-            scene.sensors.socket.sendall(packet)
-            # Asleep meanwhile, so as not to compete for a core.
-            time.sleep(max(start + (index + 1) / rate - time.perf_counter(), 0))
-            scene.sensors.socket.recv(1 << 16)
-            last.update(scene.consumer.receive())
-        used, resident = (_usage(scene.process) - before) / seconds, resident_bytes(scene.process)
-        last.update(scene.consumer.rest())
-    assert len(last) == min(DEVICES, count)
-    if contestant != "libmosquitto":
-        states = {e["device"]: list(e["state"].values()) for e in map(json.loads, last.values())}
-        check_agreement(states, final_states(STRAIGHT, readings), 1e-6)
-    return *used, resident
+                before = _usage(scenes)
+            for scene, last in zip(scenes, heard, strict=True):
+                scene.sensors.socket.sendall(packet)
+                # Asleep meanwhile, so as not to compete for a core.
+                due = max(due + 1 / rate / len(scenes), time.perf_counter() + 0.5 / rate / len(scenes))
+                time.sleep(max(due - time.perf_counter(), 0))
+                scene.sensors.socket.recv(1 << 16)
+                last.update(scene.consumer.receive())
+        used = (_usage(scenes) - before) / seconds
+        resident = [resident_bytes(scene.process) for scene in scenes]
+    for last in heard:
+        assert len(last) == min(DEVICES, count)
+        if states := states_in(last):
+            check_agreement(states, final_states(STRAIGHT, readings), 1e-6)
+    return np.column_stack([used, resident])
 
 
 def steady(rounds, rate=200, seconds=300):
-    """Long enough for a round of snapshots."""
-    names = "kalmq", "fuse", "libmosquitto"
-    ours, script, echo = alternate(rounds, *(partial(_paced, name, rate, seconds) for name in names))
+    """Long enough for a round of snapshots, and for the machine's noise to average out in one run."""
+    ours, script, echo = paced(
+        [partial(stage, name) for name in ("kalmq", "fuse", "libmosquitto")], rate, seconds
+    )
     work = f"{rate} messages/s from {DEVICES} devices"
     cpu = [f"{figures[0] / rate * 1e6:.0f} µs" for figures in (ours, script, echo)]
     yield Row(f"{work}: CPU a message", cpu[0], f"{cpu[1]}, paho + FilterPy", f"{ours[0] / script[0]:.2f}×")
     yield Row("The same", cpu[0], f"{cpu[2]}, libmosquitto echo", f"{ours[0] / echo[0]:.2f}×")
     sizes = f"{ours[2] / 1e6:.0f} MB", f"{script[2] / 1e6:.0f} MB, paho + FilterPy"
     yield Row("The same: resident memory", *sizes, f"{ours[2] / script[2]:.2f}×")
-    yield Row(
-        "The same: written a message", f"{ours[1] / rate / 1e3:.2f} kB", f"{script[1]:.0f}, the script", ""
-    )
+    yield Row("The same: written a message", f"{ours[1] / rate / 1e3:.2f} kB", "", "")
