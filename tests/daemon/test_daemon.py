@@ -272,3 +272,16 @@ def test_the_process_reloads_on_sighup_refuses_a_twin_and_exits_cleanly_on_sigte
     assert any(
         "kalmq.yaml:1: not valid YAML" in line["message"] for line in lines if line["level"] == "error"
     )
+
+
+def test_it_never_holds_the_compilers_or_the_scientific_libraries(broker, run_daemon):
+    """The first start has a model to compile, and a unit to look up."""
+    settings = carts()
+    settings["filters"]["carts"]["model"]["states"]["vy"]["rate"] = f"-vy / {time.time()}"
+    settings["filters"]["carts"]["sensors"]["fix"]["fields"]["x"] |= {"unit": "furlong", "to": "m"}
+    daemon = run_daemon(broker, settings, wrapper=["env", "PYTHONPROFILEIMPORTTIME=1"])
+    publish(broker, drive(2, 50))
+    counted(daemon, 100)
+    assert "Compiling the model" in daemon.log()
+    imported = {line.rpartition("|")[2].strip() for line in daemon.log().splitlines()}
+    assert imported & {"numpy", "scipy", "sympy", "pint", "llvmlite.binding", "llvmlite.ir"} == {"numpy"}

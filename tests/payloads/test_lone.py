@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 from kalmq.config.loader import validate_config
+from kalmq.engine.batch import Readings
 from kalmq.models.resolve import resolve
-from kalmq.payloads.decode import decoder as decoder_module
 from kalmq.payloads.decode.decoder import Decoder
-from kalmq.payloads.decode.lone import read_lone
 from tests.support.carts import as_batch, carts
 
 VALUES = [0, -1, 2.5, 7, 1e300, 10**18 + 1, 10**400, True, None, "3", "warm", [], {"a": 1}]
@@ -24,31 +23,54 @@ SENSORS = {
     "selected": {"where": {"y": 7}},
     "named in the payload": {"device": "y", "topic": "carts/+/fix"},
     "delayed": {"latency": 2},
+    "converted": {"fields": {"x": {"measures": "x", "std": 1, "unit": "degF", "to": "degC", "scale": 0.1}}},
+    "bare": {"time": None, "fields": {"x": {"measures": "x", "std": 1}}},
+    "perhaps stamped": {"time": {"field": "ts", "optional": True}},
+    "dated": {"time": {"field": "ts", "dates_only": True}},
+    "with a blank pair": {"no_value": [{"x": 0, "y": 0}]},
+    "with a table": {
+        "table": {"key": "y", "rows": {"7": {"shift": 1}, "0": {"shift": 2}}},
+        "fields": {"x": {"measures": "x + row.shift", "std": 1}},
+    },
+    "in a zone": {"time": {"field": "ts", "zone": "Europe/Oslo"}},
+    "with its unit": {"fields": {"x": {"measures": "x", "std": 1, "unit_from": "other", "to": "m"}}},
+    "in a list": {"each": "deep"},
 }
 
 
+def decoder_of(settings):
+    config = validate_config(settings)
+    return Decoder(config, resolve(config))
+
+
 @pytest.mark.parametrize("name", SENSORS)
-def test_the_short_way_gives_what_the_general_one_does(name, monkeypatch):
+def test_the_short_way_gives_what_the_general_one_does(name):
     settings = carts(limits={"nesting": 3, "payload_bytes": 300})
     sensors = settings["filters"]["carts"]["sensors"]
     sensors["fix"] = {key: value for key, value in (sensors["fix"] | SENSORS[name]).items() if value}
-    config = validate_config(settings)
-    short, general = Decoder(config, resolve(config)), Decoder(config, resolve(config))
-    general._decode_lone = lambda *_: None
-    taken = []
-    monkeypatch.setattr(decoder_module, "read_lone", lambda *a: taken.append(read_lone(*a)) or taken[-1])
-    rng = random.Random(1)
-    for _ in range(300):
+    decoder, rng, taken = decoder_of(settings), random.Random(1), 0
+    for _ in range(500):
         x, y, z = (rng.choice(VALUES[:4] if rng.random() < 0.8 else VALUES) for _ in range(3))
         other = rng.choice([0, 0, 0, 0, [[[[1]]]], "p" * 300])
-        payload = json.dumps({"ts": rng.choice(STAMPS), "x": x, "y": y, "deep": {"z": z}, "other": other})
-        batch = as_batch([("carts/a/fix", payload.encode()[: rng.choice([999] * 9 + [20])])])
+        document = {"ts": rng.choice(STAMPS), "x": x, "y": y, "deep": {"z": z}, "other": other}
+        payload = json.dumps(document if rng.random() < 0.8 else x).encode()
+        batch = as_batch([("carts/a/fix", payload[: rng.choice([999] * 9 + [20])])])
         batch.retained[0] = rng.random() < 0.1
-        found, expected = short.decode(batch), general.decode(batch)
-        assert (found.rejections, found.readings.keys()) == (expected.rejections, expected.readings.keys())
-        for readings in expected.readings.values():
-            np.testing.assert_array_equal(found.origins["carts"], expected.origins["carts"], strict=True)
-            for column in readings.__slots__:
-                pair = getattr(found.readings["carts"], column), getattr(readings, column)
-                np.testing.assert_array_equal(*pair, strict=True)
-    assert any(taken) == (name in ("plain", "unstamped", "nested", "in milliseconds"))
+        if (found := decoder.decode_lone(batch)) is None:
+            continue
+        [(_, reading)], expected, taken = found, decoder.decode(batch), taken + 1
+        assert not expected.rejections
+        for column in Readings.__slots__:
+            pair = getattr(reading.as_batch(), column), getattr(expected.readings["carts"], column)
+            np.testing.assert_array_equal(*pair, strict=True)
+    assert taken == 0 if name in ("in a zone", "with its unit", "in a list") else taken > 10
+
+
+def test_a_message_may_go_to_several_filters_but_not_to_two_sensors_of_one():
+    settings, batch = carts(), as_batch([("carts/a/fix", b'{"ts": 5, "x": 1, "y": 2}')])
+    settings["filters"]["twins"] = carts()["filters"]["carts"]
+    assert [name for name, _ in decoder_of(settings).decode_lone(batch)] == ["carts", "twins"]
+    sensors = settings["filters"]["twins"]["sensors"]
+    sensors["again"] = sensors["fix"]
+    assert decoder_of(settings).decode_lone(batch) is None
+    assert decoder_of(carts()).decode_lone(as_batch([("elsewhere", b"1")])) is None

@@ -8,7 +8,7 @@ import pytest
 from kalmq.config.errors import ConfigError
 from kalmq.config.payload import TimeOptions
 from kalmq.engine.batch import RETAINED, UNSTAMPED
-from kalmq.payloads.times import Clock, to_seconds
+from kalmq.payloads.times import Clock, one_to_seconds, to_seconds
 from tests.support.decoding import NOW, S, T, batch, decoder, settings, times
 
 OSLO = "Europe/Oslo"
@@ -158,6 +158,6 @@ def test_a_bad_time_option_is_refused(options, text):
 @pytest.mark.parametrize("stamp", [0.0, 2.5e-9, 12.3456789, 1772615700.2500004, 1772615700250.5])
 def test_a_lone_stamp_is_read_and_written_as_it_is_in_a_batch(stamp):
     clock = Clock(TimeOptions())
-    lone, batch = clock.read_numbers([stamp]), clock.read_numbers([stamp, stamp])
-    assert lone.tolist() * 2 == batch.tolist()
-    assert to_seconds(lone + 499).tolist() * 2 == to_seconds(batch + 499).tolist()
+    lone, batch = clock.read(stamp), clock.read_numbers([stamp, stamp])
+    assert [lone] * 2 == batch.tolist()
+    assert [one_to_seconds(lone + 499)] * 2 == to_seconds(batch + 499).tolist()

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from kalmq.store.opening import open_store
 from kalmq.store.schema import FORMAT_VERSION
+from kalmq.store.tail import PIECE_BYTES
 from tests.support.carts import as_batch, carts, drive
 from tests.support.shards import Rig
 
@@ -17,7 +18,7 @@ FIXTURES = Path(__file__).with_name("fixtures")
 
 
 def main() -> None:
-    """The store is as a crash leaves it: snapshots, a removed device, and a journal beyond them."""
+    """The store is as a crash leaves it: snapshots, a removed device, a journal beyond them, and a tail."""
     settings, messages = carts({"lateness": "15s"}), drive(4, 80)
     with tempfile.TemporaryDirectory() as directory:
         with open_store(f"sqlite:///{directory}/kalmq.db") as store:
@@ -30,7 +31,10 @@ def main() -> None:
             rig.shard._next_upkeep = 0.0
             rig.work(1)
             store.database.execute("VACUUM")
+            rig.feed_singly([message for message in messages[280:300] if "cart-3" not in message[0]])
         shutil.copy(f"{directory}/kalmq.db", FIXTURES / f"format-{FORMAT_VERSION}.sqlite")
+        tail = Path(directory, "kalmq.db-tail").read_bytes()[:PIECE_BYTES]
+        (FIXTURES / f"format-{FORMAT_VERSION}.sqlite-tail").write_bytes(tail)
         stored = rig.latest()
         rest = [message for message in messages[270:] if "cart-3" not in message[0]]
         rig.shard.process(rig.setup.intake.decode(as_batch(rest)).readings)

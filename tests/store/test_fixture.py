@@ -13,7 +13,8 @@ from tests.support.shards import Rig
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_store_of_every_released_format_opens_and_goes_on(tmp_path, version):
     expected = json.loads((FIXTURES / f"format-{version}.json").read_text())
-    shutil.copy(FIXTURES / f"format-{version}.sqlite", tmp_path / "kalmq.db")
+    for file in FIXTURES.glob(f"format-{version}.sqlite*"):
+        shutil.copy(file, tmp_path / file.suffix.replace(".sqlite", "kalmq.db"))
     with open_store(f"sqlite:///{tmp_path}/kalmq.db") as store:
         rig = Rig(store, expected["configuration"])
         assert sorted(rig.engine.devices) == sorted(expected["stored"])

@@ -1,4 +1,4 @@
-"""A store of format 1 becomes one of format 2, wherever the process that does it is killed."""
+"""A store of format 1 becomes one of today's format, wherever the process that does it is killed."""
 
 import base64
 import itertools
@@ -17,6 +17,7 @@ from kalmq.store.copying import copy_store
 from kalmq.store.migration import described
 from kalmq.store.opening import open_store
 from kalmq.store.records import ALL_PARTITIONS
+from kalmq.store.schema import FORMAT_VERSION
 from tests.store.make_fixture import FIXTURES
 from tests.support.carts import difference
 from tests.support.fusion import batch, make_engine, outcomes
@@ -73,7 +74,7 @@ def test_a_kill_after_any_statement_loses_nothing(kind, request, tmp_path):
                 assert {saved.layout for saved in store.snapshots(layout, ALL_PARTITIONS)} == {layout.id}
                 break
         assert process.exitcode == -signal.SIGKILL
-    assert versions == {1, 2}
+    assert versions == {1, FORMAT_VERSION}
 
 
 def test_a_particle_filter_with_repeats_and_smoothing_goes_on_from_format_1():

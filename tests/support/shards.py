@@ -27,6 +27,14 @@ class Rig:
         self.published += self.shard.commit()
         return results["carts"]
 
+    def feed_singly(self, messages, received=None):
+        """As the loop does with messages that come alone. They must be sound."""
+        batch = as_batch(messages, received)
+        for index in range(len(batch)):
+            for name, reading in self.setup.intake.decode_lone(batch.take(slice(index, index + 1))):
+                self.shard.process_one(name, reading)
+            self.published += self.shard.commit()
+
     def work(self, steps=60, *, delivered=False, listening_since_ns=1):
         """Take steps as if their time had come."""
         for _ in range(steps):

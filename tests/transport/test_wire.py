@@ -121,14 +121,14 @@ def test_what_is_written_in_blocks_is_byte_for_byte_what_paho_writes(protocol):
     messages = [("é/b", bytes(size), qos, size % 3 == 0) for size in sizes for qos in (0, 1)]
     for topic, *rest in messages:
         client.write_publish(topic.encode(), *rest, client.next_packet_id())
-    assert client._unsent == encoded_by_plain_paho(protocol, messages)
+    assert client.unsent == encoded_by_plain_paho(protocol, messages)
 
-    client._unsent.clear()
+    client.unsent.clear()
     client.write_acknowledgements([1, 0, 65535])
-    in_one_block = bytes(client._unsent)
+    in_one_block = bytes(client.unsent)
     client.ack(1, 1)
     client.ack(65535, 1)
-    assert client._unsent == 2 * in_one_block
+    assert client.unsent == 2 * in_one_block
 
 
 def test_packet_ids_skip_zero_and_are_shared_with_pahos_own_requests():

@@ -23,7 +23,7 @@ from kalmq.web.metrics import render
 T = TypeVar("T")
 
 STALLED_AFTER_S = 10.0
-_STATUS_S = 0.05
+_STATUS_S = 0.25
 
 log = logging.getLogger(__name__)
 

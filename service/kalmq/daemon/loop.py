@@ -47,7 +47,7 @@ class Loop:
             self.shard.birth_topics,
         )
         self._session_noted: str | None = store.note(_SESSION_NOTE)
-        self.link.had_session = self._session_noted == (config.mqtt.session_name or "")
+        self.link.had_session = self._session_noted == (self.link.session_name or "")
         self.link.echo = bool(self.intake.decoder.chained)
         self._bypass = Bypass(self.link)
         self._held: tuple[Batch, list[Publication]] | None = None
@@ -62,17 +62,17 @@ class Loop:
     def turn(self) -> None:
         """Wait for a moment at most, and do what there is to do. Raises `StoreError` for a lasting fault."""
         link, bypass, shard = self.link, self._bypass, self.shard
-        self._holds.turned(time.monotonic(), link.waited_s)
+        self._holds.turned(now := time.monotonic(), link.waited_s)
         try:
             if self._retry_at is not None:
                 if time.monotonic() >= self._retry_at:
                     self._resume()
                 bypass.turn(0.0 if self._retry_at is None else STORE_RETRY_S)
                 return
-            bypass.turn(0.0 if self._may_fuse() else shard.due - time.monotonic())
+            bypass.turn(0.0 if link.inbox.topics and self._may_fuse() else shard.due - now)
             due = time.monotonic() >= shard.due
             # One or the other in a turn. Messages go first, but not twice in a row.
-            if self._may_fuse() and not self._work_put_off:
+            if link.inbox.topics and not self._work_put_off and self._may_fuse():
                 self._work_put_off = due
                 self._fuse(link.inbox.take(BATCH_MESSAGES, BATCH_BYTES))
             elif due:
@@ -140,19 +140,29 @@ class Loop:
 
     def _may_fuse(self) -> bool:
         inbox, outbox = self.link.inbox, self._bypass.outbox
-        if not inbox.topics or outbox.full or self.shard.congested:
+        if self.shard.congested or not outbox.waiting:
+            return not self.shard.congested
+        if outbox.full:
             return False
         # The PUBACKs that would make room may lie behind the messages that fill the inbox.
         return outbox.has_room or (inbox.full and outbox is self.link.outbox)
 
     def _fuse(self, batch: Batch) -> None:
         messages = batch.messages
-        decoded = self.intake.decode(messages)
-        self.shard.overhear(messages)
-        results = self.shard.process(decoded.readings)
-        replies = self.intake.replies(messages, decoded, results)
+        if self.shard.birth_topics:
+            self.shard.overhear(messages)
+        if (readings := self.intake.decode_lone(messages)) is not None:
+            for name, reading in readings:
+                self.shard.process_one(name, reading)
+            replies: list[Publication] = []
+        else:
+            decoded = self.intake.decode(messages)
+            results = self.shard.process(decoded.readings)
+            replies = self.intake.replies(messages, decoded, results)
+            if notes := self.intake.notes(decoded):
+                self.shard.ledger.change.notes |= notes
         self._held = batch, replies
-        self._bypass.complete(batch, self.shard.commit(self.intake.notes(decoded)) + replies)
+        self._bypass.complete(batch, self.shard.ledger.commit() + replies)
         self._held = None
         self._latency.observe(max(time.time_ns() - messages.received[0], 0) / 1e9, len(messages.topics))
 
@@ -192,7 +202,7 @@ class Loop:
         if (held := self.link.held) != self._subscriptions_noted:
             self._subscriptions_noted = held
             self.shard.ledger.change.notes[f"subscriptions/{self.link.config.client_id}"] = held
-        if self.link.had_session and (name := self.link.config.session_name) != self._session_noted:
+        if self.link.had_session and (name := self.link.session_name) != self._session_noted:
             self._session_noted = self.shard.ledger.change.notes[_SESSION_NOTE] = name
 
 

@@ -3,12 +3,15 @@
 Times are integer nanoseconds: since the epoch, or on the device's own clock when they are small.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, Self
 
+import msgspec
 import numpy as np
+from msgspec.structs import astuple
 from numpy.typing import NDArray
 
 NO_TIME = -(2**63)
@@ -107,6 +110,22 @@ class Readings:
 _ARRAYS = ("sensor", "time", "received", "source", "flags", "values")
 
 
+class Reading(msgspec.Struct, array_like=True, gc=False):
+    """One row of `Readings`, in plain numbers."""
+
+    device: str
+    sensor: int
+    time: int
+    received: int
+    source: int
+    flags: int
+    values: list[float]
+
+    def as_batch(self) -> Readings:
+        kinds = np.int32, np.int64, np.int64, np.uint32, np.uint8, np.float64
+        return Readings([self.device], *map(np.array, zip(astuple(self)[1:]), kinds))
+
+
 @dataclass(frozen=True, slots=True)
 class Estimates:
     """Estimates of one filter. Each device's are in the order to publish them."""
@@ -135,6 +154,28 @@ class Estimates:
         _, *columns = (getattr(self, name) for name in self.__dataclass_fields__)
         taken: list[Any] = [column if column is None else column[rows] for column in columns]
         return type(self)([self.devices[row] for row in rows.tolist()], *taken)
+
+
+class Estimate(msgspec.Struct, gc=False):
+    """One row of `Estimates`, which a reading yielded, in plain numbers."""
+
+    device: str
+    time: int
+    seq: int
+    sensor: int
+    outcome: int
+    nis: float
+    mean: list[float]
+    std: list[float]
+    covariance: list[float]
+    """By rows, or empty."""
+
+    def as_batch(self) -> Estimates:
+        kinds = np.int32, np.int64, np.int64, np.int32, np.uint8, float, float, float
+        columns: list[Any] = list(map(np.array, zip((0, *astuple(self)[1:-1])), kinds))
+        size = math.isqrt(len(self.covariance))
+        columns += [np.reshape(self.covariance, (1, size, size)) if size else None, np.zeros(1)]
+        return Estimates([self.device], *columns)
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,7 @@
 """The engine's one entry point. Each command goes through the rows of a request from its cursor.
 
 One that runs out of unused entries or of room for its output stops early, and is called again.
+`PROCESS` ends with a pass of `CATCH_UP`.
 """
 
 from kalmq.engine.batch import Event, Outcome
@@ -71,3 +72,5 @@ def run(f: Filter, fleet: Fleet, state: State, step: Step, back: Backward, reque
         elif not smooth_all(f, state, back, request):
             return
         request.cursor += 1
+        if command == PROCESS and request.cursor == request.count:
+            command, request.cursor = CATCH_UP, 0

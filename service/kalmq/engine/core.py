@@ -3,6 +3,7 @@
 import ctypes
 import zlib
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from kalmq.config.service import LimitsConfig
 from kalmq.diagnostics.evidence import LAGS, NIS_BUCKETS
 from kalmq.engine import commands
+from kalmq.engine.batch import Estimates
 from kalmq.engine.memory.groups import Fleet, Output, Request, Row, Search, Span, State, Step
 from kalmq.engine.memory.pools import Pool
 from kalmq.engine.memory.records import Device, Entry, Profile
@@ -23,7 +25,7 @@ from kalmq.estimators.prior import prior_of
 from kalmq.estimators.registry import ESTIMATORS
 from kalmq.estimators.smoother import Backward
 from kalmq.estimators.workspace import Workspace
-from kalmq.kernels.cache import address_of, for_python
+from kalmq.kernels.cache import address_of, bound
 from kalmq.kernels.native import pointer
 from kalmq.kernels.randomness import Random
 from kalmq.models.spec import FilterSpec
@@ -79,9 +81,10 @@ class Core:
         step = Step(space.sizes, reading=space.reading, update=space.update, span=span, search=search)
         back = Backward(later=space.new_belief(), before=space.new_belief())
         address = address_of(commands.run, "Compiling the filter's kernels. This happens once.")
-        self._run = for_python(
-            address, self.filter, self.fleet, self._state(space, learner), step, back, self.request
-        )
+        groups = self.filter, self.fleet, self._state(space, learner), step, back
+        self.runner = partial(bound, address, *groups)
+        """Gives the function that serves a request."""
+        self._run = self.runner(self.request)
 
     def _state(self, space: Workspace, learner: Learner) -> State:
         record = self.new_entry.copy()
@@ -172,6 +175,23 @@ class Core:
             parts.append(self.produced(room))
         heads, numbers = zip(*parts, strict=True)
         return (np.concatenate(heads), np.concatenate(numbers)) if len(parts) > 1 else parts[0]
+
+    def estimates(self, out: Table, devices: Sequence[str], *, from_batch: bool = False) -> Estimates:
+        (head, numbers), names, states = out, len(self.spec.names), len(self.spec.states)
+        row, covariance = head["row"], numbers[:, 2 * names :]
+        return Estimates(
+            devices=[devices[index] for index in row.tolist()],
+            row=row if from_batch else np.full(len(row), -1, np.int32),
+            time=head["time"],
+            seq=head["seq"],
+            sensor=head["sensor"],
+            outcome=head["outcome"].astype(np.uint8),
+            nis=head["nis"],
+            mean=numbers[:, :names],
+            std=numbers[:, names : 2 * names],
+            covariance=covariance.reshape(-1, states, states) if covariance.shape[1] else None,
+            age=head["age"],
+        )
 
 
 def _copies(addresses: Iterable[int], like: Records) -> Records:

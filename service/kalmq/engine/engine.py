@@ -10,8 +10,9 @@ from kalmq.config.service import LimitsConfig
 from kalmq.diagnostics.evidence import Evidence
 from kalmq.engine import commands
 from kalmq.engine.batch import NO_TIME, Details, Estimates, Readings, Result
-from kalmq.engine.core import Core, Table
+from kalmq.engine.core import Core
 from kalmq.engine.inspection import evidence_of
+from kalmq.engine.lone import Lone
 from kalmq.engine.memory.records import Device
 from kalmq.engine.memory.shape import up_to
 from kalmq.engine.settings import nanoseconds
@@ -56,6 +57,8 @@ class Engine:
         f = core.filter
         f.with_details, f.window = f.with_details or details, 2**31 - 1 if whole else f.window
         f.keeps_all, f.lag = smooth, 0 if smooth else f.lag
+        self.lone = None if f.with_details or f.lag else Lone(core)
+        """A quicker way for one reading of a known device, unless the filter needs the whole `Result`."""
         self._most_devices = limits.devices
         self._reported_counts = np.zeros_like(core.fleet.held["histogram"]).reshape(len(spec.sensors), -1)
         self._reported_sums = np.zeros(len(spec.sensors))
@@ -93,11 +96,10 @@ class Engine:
         while not finished:
             core.reserve(1)
             finished = core.resume(commands.PROCESS)
-        core.resume(commands.CATCH_UP, 0)
-        estimates = self._estimates(core.produced(room), readings.devices, from_batch=True)
+        estimates = core.estimates(core.produced(room), readings.devices, from_batch=True)
         smoothed = None
         if f.lag:
-            smoothed = self._estimates(core.collect(commands.SMOOTH_DUE, rows, count), readings.devices)
+            smoothed = core.estimates(core.collect(commands.SMOOTH_DUE, rows, count), readings.devices)
         if created:
             core.destroy([d for d in created if Device.from_address(core.addresses[d]).received == NO_TIME])
         outcome, event = rows["outcome"].astype(np.uint8), rows["event"].astype(np.uint8)
@@ -153,7 +155,7 @@ class Engine:
             return None
         core, values = self._core, np.empty((_LONGEST_HISTORY, self.spec.width))
         core.request.attach(values=values)
-        out = self._estimates(core.collect(commands.HISTORY, core.rows([device]), _LONGEST_HISTORY), [device])
+        out = core.estimates(core.collect(commands.HISTORY, core.rows([device]), _LONGEST_HISTORY), [device])
         newest_first = out.time, out.sensor, values[: len(out)], out.outcome, out.nis, out.mean, out.std
         return History(*(column[::-1] for column in newest_first))  # type: ignore[arg-type]
 
@@ -186,21 +188,6 @@ class Engine:
         return Details(innovation, residual, normalised, block[:, -1])
 
     def _ask(self, command: int, devices: Sequence[str]) -> Estimates:
-        return self._estimates(self._core.collect(command, self._core.rows(devices), len(devices)), devices)
-
-    def _estimates(self, out: Table, devices: Sequence[str], *, from_batch: bool = False) -> Estimates:
-        (head, numbers), names, states = out, len(self.spec.names), len(self.spec.states)
-        row, covariance = head["row"], numbers[:, 2 * names :]
-        return Estimates(
-            devices=[devices[index] for index in row.tolist()],
-            row=row if from_batch else np.full(len(row), -1, np.int32),
-            time=head["time"],
-            seq=head["seq"],
-            sensor=head["sensor"],
-            outcome=head["outcome"].astype(np.uint8),
-            nis=head["nis"],
-            mean=numbers[:, :names],
-            std=numbers[:, names : 2 * names],
-            covariance=covariance.reshape(-1, states, states) if covariance.shape[1] else None,
-            age=head["age"],
+        return self._core.estimates(
+            self._core.collect(command, self._core.rows(devices), len(devices)), devices
         )

@@ -86,7 +86,7 @@ def _steady_covariance(A: Array, Q: Array, discrete: bool) -> Array:
     """The P for which A P Aᵀ + Q = P, or in continuous time A P + P Aᵀ + Q = 0."""
     one = np.eye(len(A))
     effect = np.kron(A, A) - np.kron(one, one) if discrete else np.kron(A, one) + np.kron(one, A)
-    return np.linalg.solve(effect, -Q.ravel()).reshape(A.shape)
+    return np.asarray(np.linalg.solve(effect, -Q.ravel()), float).reshape(A.shape)
 
 
 def _is_stable(slopes: Array, discrete: bool) -> bool:

@@ -1,8 +1,9 @@
 """Messages on their way in and out, and the reasons for refusing one."""
 
-from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
+
+import msgspec
 
 from kalmq.engine.batch import NO_TIME, Outcome
 
@@ -10,15 +11,14 @@ Publication = tuple[str, bytes, int, bool]
 """Topic, payload, QoS and the retain flag."""
 
 
-@dataclass(slots=True)
-class Messages:
+class Messages(msgspec.Struct):
     """A batch of messages in arrival order, as columns."""
 
-    topics: list[str] = field(default_factory=list)
-    payloads: list[bytes] = field(default_factory=list)
-    received: list[int] = field(default_factory=list)
+    topics: list[str] = msgspec.field(default_factory=list)
+    payloads: list[bytes] = msgspec.field(default_factory=list)
+    received: list[int] = msgspec.field(default_factory=list)
     """Epoch nanoseconds, or `NO_TIME`."""
-    retained: list[bool] = field(default_factory=list)
+    retained: list[bool] = msgspec.field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.topics)

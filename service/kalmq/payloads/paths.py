@@ -1,7 +1,8 @@
 """Paths into a decoded payload: `a.b`, `a[0].b`, `a["x.y"]`."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from operator import methodcaller
 from typing import Any
 
 Document = dict[str, Any]
@@ -25,6 +26,8 @@ class Path:
         self.text = text
         self.steps = _parse(text)
         self.key = self.steps[0] if len(self.steps) == 1 else None
+        self.pick: Callable[[Document], Any] = self.get if self.key is None else methodcaller("get", self.key)
+        """One document's item of `column`."""
         self.roots = {text, *(".".join(self.steps[:end]) for end in range(1, len(self.steps) + 1))}
         """The keys at the top of a document that the path can lead through."""
         self.indexes = _INDEX.fullmatch(self.steps[0]) is not None

@@ -40,11 +40,11 @@ def tick_by_magnitude(stamp: float) -> int:
 
 def to_seconds(time_ns: NDArray[np.int64]) -> NDArray[np.float64]:
     """The floats nearest to the given times, to the microsecond on a large clock."""
-    if time_ns.shape == (1,):
-        # Each NumPy call would add to a lone message's latency.
-        time = int(time_ns[0])
-        return np.array([time / 1e9 if time < _COARSE_NS else (time + 500) // 1000 / 1e6])
     return np.where(time_ns < _COARSE_NS, time_ns / 1e9, ((time_ns + 500) // 1000) / 1e6)
+
+
+def one_to_seconds(time_ns: int) -> float:
+    return time_ns / 1e9 if time_ns < _COARSE_NS else (time_ns + 500) // 1000 / 1e6
 
 
 class _Course(NamedTuple):
@@ -64,6 +64,8 @@ class Clock:
 
     def __init__(self, options: TimeOptions) -> None:
         self.zone = _zone(options.zone)
+        self.remembers = isinstance(self.zone, ZoneInfo)
+        """What a stamp means may depend on those before it."""
         self._tick = options.tick_ns
         self._format = options.format
         self._dateless = _check_format(options.format)
@@ -81,7 +83,7 @@ class Clock:
             column = np.array(stamps, np.float64 if float in kinds else np.int64)
         except OverflowError:
             return None
-        low, high = (stamps[0], stamps[0]) if len(stamps) == 1 else (column.min().item(), column.max().item())
+        low, high = column.min().item(), column.max().item()
         tick = self._tick or tick_by_magnitude(high)
         if not (low >= 0 and high * tick < _LATEST_NS and tick == (self._tick or tick_by_magnitude(low))):
             return None
@@ -90,8 +92,6 @@ class Clock:
         if tick % 1000 or high * tick >= _COARSE_NS > low * tick:
             return None
         step = 1000 if low * tick >= _COARSE_NS else 1
-        if len(stamps) == 1:
-            return np.array([round(low * (tick / step)) * step], np.int64)
         return np.rint(column * (tick / step)).astype(np.int64) * step  # type: ignore[no-any-return]
 
     def read(self, stamp: Any, received: int = NO_TIME, device: str = "") -> int | None:
@@ -143,7 +143,7 @@ class Clock:
         if moment.tzinfo is not None:
             return _nanoseconds(moment)
         time = first = _nanoseconds(moment.replace(tzinfo=self.zone))
-        if not isinstance(self.zone, ZoneInfo):
+        if not self.remembers:
             return time
         second = _nanoseconds(moment.replace(tzinfo=self.zone, fold=1))
         previous = self._previous.get(device)

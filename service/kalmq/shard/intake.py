@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from kalmq.config.schema import Config
-from kalmq.engine.batch import Outcome, Result
+from kalmq.engine.batch import Outcome, Reading, Result
 from kalmq.models.spec import FilterSpec
 from kalmq.payloads.decode.decoder import Decoded, Decoder
 from kalmq.payloads.encode.encoder import Encoder
@@ -17,6 +17,7 @@ from kalmq.payloads.encode.rejected import refusals
 from kalmq.payloads.messages import Messages, Publication, Rejection
 from kalmq.shard.home_assistant import birth_topics
 from kalmq.shard.report import Report, Series
+from kalmq.shard.waiting import FEW
 from kalmq.store.store import Store
 from kalmq.throttle import Throttle, quote
 
@@ -48,16 +49,18 @@ class Intake:
         self._warned = False
         self._next_forgetting = 0.0
 
+    def decode_lone(self, messages: Messages) -> list[tuple[str, Reading]] | None:
+        """For a few messages that lead to nothing but their readings. With None, call `decode`."""
+        if len(messages.topics) > FEW or (readings := self.decoder.decode_lone(messages)) is None:
+            return None
+        if self._encoders and any(name in self._encoders for name, _ in readings):
+            return None
+        self._count(messages)
+        return readings
+
     def decode(self, messages: Messages) -> Decoded:
-        if (now := time.monotonic()) >= self._next_forgetting:
-            self._next_forgetting = now + _TOPICS_KEPT_S
-            self.decoder.forget_unused_topics()
         decoded = self.decoder.decode(messages)
-        if len(self._received) == 1:
-            self._received[0] += len(messages.topics)
-        else:
-            for match in filter(None, map(self._which, messages.topics)):
-                self._received[(match.lastindex or 1) - 1] += 1
+        self._count(messages)
         for origin in decoded.unmatched:
             self.counts["mqtt_unmatched_total",] += messages.topics[origin] not in self._birth_topics
         for rejection in decoded.rejections:
@@ -112,6 +115,16 @@ class Intake:
         for topic, count in zip(self.subscriptions, self._received, strict=True):
             report.add(("mqtt_received_total", topic), count)
         return report
+
+    def _count(self, messages: Messages) -> None:
+        if (now := time.monotonic()) >= self._next_forgetting:
+            self._next_forgetting = now + _TOPICS_KEPT_S
+            self.decoder.forget_unused_topics()
+        if len(self._received) == 1:
+            self._received[0] += len(messages.topics)
+        else:
+            for match in filter(None, map(self._which, messages.topics)):
+                self._received[(match.lastindex or 1) - 1] += 1
 
     def _reject(self, rejection: Rejection, messages: Messages) -> None:
         name, sensor, outcome, reason = rejection[:4]

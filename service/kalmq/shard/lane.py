@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from kalmq.config.service import LimitsConfig
-from kalmq.engine.batch import Event, Readings, Result
+from kalmq.engine.batch import Event, Reading, Readings, Result
 from kalmq.engine.engine import Engine
 from kalmq.models.spec import FilterSpec
 from kalmq.payloads.encode.encoder import Encoder
@@ -32,22 +32,24 @@ class Lane:
         self.presence = Presence(self.engine, self.encoder)
         self.recent = Recent(spec)
         self.layout = Layout.of(spec, self.engine.layout)
+        self._on_timer = spec.config.publish.every is not None
         self.changed: set[str] = set()
         """Devices whose snapshots lag behind the journal."""
+        self.unsaved_s = 0.0
+        """How long the readings since the last round of snapshots took to fuse, and a restart would."""
 
     def fuse(self, readings: Readings, *, whole: bool) -> tuple[Result, Readings, list[Publication]]:
         """Also returns the readings for the journal, which with `whole` are all, and what to publish."""
         began = time.thread_time()
         result = self.engine.process(readings)
         self.waiting.note_cost(time.thread_time() - began, len(readings))
-        self.tally.note(readings, result)
-        self.recent.note(readings, result.estimates)
+        self._note(readings, result)
         if len(self.engine) >= self.limits.devices and not whole:
             # Recovery may find room where there was none, and a flood of ids should cost no disk.
             readings = readings.take(np.flatnonzero(result.event != Event.TOO_MANY_DEVICES))
         self.changed.update(readings.devices)
         messages = []
-        if self.spec.config.publish.every is None:
+        if not self._on_timer:
             chosen = self.encoder.sieve.sift(result.estimates, time.monotonic())
             messages = self.encoder.estimates(chosen, result.details)
         return (
@@ -55,6 +57,38 @@ class Lane:
             readings,
             messages + (self.encoder.smoothed(result.smoothed) if result.smoothed else []),
         )
+
+    def fuse_one(self, reading: Reading) -> list[Publication] | None:
+        """What to publish. None, with nothing done, if the reading has to go as a batch."""
+        lone, device = self.engine.lone, reading.device
+        if lone is None or device not in lone.known or self.waiting.matters:
+            return None
+        if lone.devices:
+            estimate = lone.process(reading)
+        else:
+            # The first after each `fold` is timed for them all.
+            began = time.thread_time()
+            estimate = lone.process(reading)
+            self.waiting.note_cost(time.thread_time() - began, 1)
+        self.changed.add(device)
+        if estimate is None or self._on_timer:
+            return []
+        sieve = self.encoder.sieve
+        if sieve.active and not sieve.passes(device, time.monotonic(), estimate.mean, estimate.std):
+            return []
+        return self.encoder.estimate(estimate)
+
+    def fold(self) -> None:
+        """Bring `tally` and `recent` up to date."""
+        if (lone := self.engine.lone) and lone.devices:
+            self._note(*lone.review())
+        self.tally.fold()
+        self.recent.fold()
+
+    def _note(self, readings: Readings, result: Result) -> None:
+        self.tally.note(readings, result)
+        self.recent.note(readings, result.estimates)
+        self.unsaved_s += len(readings) * self.waiting.cost_s
 
     def present(self, devices: list[str]) -> list[str]:
         """Long work starts from a list of devices, of which some may have been removed since."""
@@ -94,6 +128,7 @@ class Lane:
     def remove(self, devices: list[str]) -> list[Publication]:
         if not (devices := self.present(devices)):
             return []
+        self.fold()
         self.engine.remove(devices)
         self.presence.forget(devices)
         self.changed.difference_update(devices)

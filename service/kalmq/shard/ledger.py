@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from kalmq.payloads.messages import Publication
 from kalmq.shard.report import TIME_BUCKETS, Histogram, Report
 from kalmq.store.errors import StoreUnavailable
-from kalmq.store.records import Change, Entry, Kind, Layout, Mark
+from kalmq.store.records import Change, Entry, Layout, Mark
 from kalmq.store.store import Store
 
 _ENTRY_WEIGHT = 256
@@ -43,7 +43,7 @@ class Ledger:
         self._change = self._change or Change()
         return self._change
 
-    def record(self, layout: Layout, kind: Kind, body: bytes) -> None:
+    def record(self, layout: Layout, kind: int, body: bytes) -> None:
         self.position += 1
         self._entries.append(Entry(self.position, layout.id, kind, body))
         self.journal_bytes += len(body) + _ENTRY_WEIGHT
@@ -63,6 +63,10 @@ class Ledger:
             self.change.trim, size = self._stretches.popleft()
             self.journal_bytes -= size
             yield
+
+    def upkeep(self) -> None:
+        if self.store.overdue:
+            self._change = self.change
 
     def commit(self) -> list[Publication]:
         """Returns the messages that may now be published. Raises `StoreError`."""

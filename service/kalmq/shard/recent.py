@@ -37,6 +37,8 @@ class Recent:
                 self.fold()
 
     def fold(self) -> None:
+        if not self._noted:
+            return
         noted, self._noted, self._count = self._noted, [], 0
         devices = [device for _, estimates in noted for device in estimates.devices]
         for device in dict.fromkeys(devices) if self._free else ():

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmq.diagnostics.verdict import Verdict
+from kalmq.engine.batch import Reading
 from kalmq.engine.stored.snapshot import IncompatibleState
 from kalmq.shard.lane import Lane
 from kalmq.store import records
 from kalmq.store.errors import StoreError
 from kalmq.store.migration import described
 from kalmq.store.records import Entry, Holding, Kind, Layout, Mark, Snapshot, Writer
-from kalmq.store.schema import FORMAT_VERSION
 from kalmq.store.store import Store
 
 _CHUNK = 1000
@@ -94,7 +94,7 @@ class _Recovery:
         try:
             if living:
                 lane.engine.restore(devices, [s.state or b"" for s in living], described(layout.engine))
-                lane.changed.update(devices if layout.engine["format"] < FORMAT_VERSION else ())
+                lane.changed.update(devices if layout.engine["format"] < lane.layout.engine["format"] else ())
                 verdicts = np.frombuffer(b"".join(snapshot.verdicts for snapshot in living), np.uint8)
                 lane.health.set_verdicts(devices, _by_name(verdicts.reshape(len(living), -1), layout, lane))
         except IncompatibleState as error:
@@ -112,6 +112,13 @@ class _Recovery:
                 self.found.undelivered[layout.filter].add(device)
 
     def _replay(self, lane: Lane, layout: Layout, writer: Writer, entry: Entry) -> None:
+        if entry.kind == Kind.READING:
+            reading = records.decode_reading(entry.body)
+            if self._replay_one(lane, layout, writer, entry, reading):
+                return
+            entry = Entry(
+                entry.position, layout.id, Kind.READINGS, records.encode_readings(reading.as_batch())
+            )
         devices, verdicts = records.decode_devices(entry.body)
         mark, marks = Mark(writer.epoch, entry.position), self.marks[layout.filter]
         has_readings = entry.kind not in (Kind.FORECAST, Kind.VERDICTS)
@@ -144,9 +151,27 @@ class _Recovery:
             lane.engine.skip(chosen)
         else:
             lane.health.set_verdicts(chosen, _by_name(verdicts[rows], layout, lane))
-        lane.changed.update(chosen)
+        self._note(lane, writer, entry, chosen)
+
+    def _replay_one(self, lane: Lane, layout: Layout, writer: Writer, entry: Entry, reading: Reading) -> bool:
+        """Returns false if it has to go as a batch."""
+        device, lone = reading.device, lane.engine.lone
+        if records.partition_of(device) not in writer.partitions:
+            return True
+        if self.marks[layout.filter].get(device, _NEVER) >= (writer.epoch, entry.position):
+            return True
+        if lone is None or layout.id != lane.layout.id or device not in lane.engine:
+            return False
+        lone.process(reading)
+        # They were counted when they came.
+        lone.forget()
+        self._note(lane, writer, entry, [device])
+        return True
+
+    def _note(self, lane: Lane, writer: Writer, entry: Entry, devices: list[str]) -> None:
+        lane.changed.update(devices)
         if entry.position > writer.delivered:
-            self.found.undelivered[layout.filter].update(chosen)
+            self.found.undelivered[lane.spec.name].update(devices)
 
 
 def _by_name(verdicts: NDArray[np.uint8], written: Layout, lane: Lane) -> NDArray[np.uint8]:

@@ -5,12 +5,11 @@ import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from kalmq.config.schema import Config
-from kalmq.engine.batch import Readings, Result
+from kalmq.engine.batch import Reading, Readings, Result
 from kalmq.engine.engine import Engine
 from kalmq.payloads.messages import Messages, Publication
 from kalmq.shard.health import HealthTable
@@ -25,11 +24,15 @@ from kalmq.store.records import ALL_PARTITIONS, Kind, Snapshot, partition_of
 from kalmq.store.store import Store
 from kalmq.throttle import Throttle, quote
 
-SNAPSHOT_EVERY_S = 60.0
+SNAPSHOT_EVERY_S = 3600.0
 JOURNAL_BYTES = 16 << 20
 """Snapshots are also due when the journal is this large, and half as large as they would be."""
+REPLAY_S = 5.0
+"""And when a restart would need this long to fuse the journal again, but then not within `_SOONEST_S`."""
 
+_SOONEST_S = 60.0
 _UPKEEP_S = 1.0
+_READING = int(Kind.READING)
 _ESTABLISHED_READINGS = 3
 _CROWDED = 0.9
 _BEHIND_S = 5.0
@@ -71,12 +74,14 @@ class Shard:
         self.ledger = Ledger(store)
         self.due = 0.0
         """The monotonic time at which `work` next has something to do."""
+        self.congested = False
+        """So many readings wait that further ones should be left with the broker."""
         self._saving, self._sweeping, self._repeating = Job(share=0.2), Job(share=0.05), Job(share=0.5)
         self._serving, self._resending = Job(share=1.0), Job(share=0.5)
         self._throttle = Throttle(log)
         self._timers: dict[str, Job] = {}
         self._starts: dict[Job, float] = {}
-        self._next_upkeep = 0.0
+        self._next_upkeep = self._save_began = 0.0
         self._delivered = 0
         self._snapshot_bytes = 2000.0
         self._undelivered: dict[str, set[str]] = {}
@@ -91,11 +96,6 @@ class Shard:
     @property
     def health(self) -> dict[str, HealthTable]:
         return {name: lane.health for name, lane in self.lanes.items()}
-
-    @property
-    def congested(self) -> bool:
-        """So many readings wait that further ones should be left with the broker."""
-        return any(len(lane.waiting) >= lane.limits.queue_messages for lane in self.lanes.values())
 
     def process(self, batch: Mapping[str, Readings]) -> dict[str, Result]:
         """Fuse readings, by filter, and stage their effect for `commit`. One that waits shows as fused."""
@@ -112,16 +112,22 @@ class Shard:
             self._defer(lane, readings.take(np.flatnonzero(waits)))
         return results
 
+    def process_one(self, name: str, reading: Reading) -> None:
+        lane = self.lanes[name]
+        if (messages := lane.fuse_one(reading)) is None:
+            self.process({name: reading.as_batch()})
+        else:
+            self.ledger.record(lane.layout, _READING, records.encode_reading(reading))
+            self.ledger.messages += messages
+
     def overhear(self, messages: Messages) -> None:
         """Look for Home Assistant's birth message."""
         if heard := births(messages, self.birth_topics):
             for lane in self.lanes.values():
                 lane.presence.hear(heard)
 
-    def commit(self, notes: dict[str, Any] | None = None) -> list[Publication]:
+    def commit(self) -> list[Publication]:
         """Returns the messages that may now be published."""
-        if notes:
-            self.ledger.change.notes |= notes
         return self.ledger.commit()
 
     def work(self, outlet: Outlet) -> list[Publication]:
@@ -170,6 +176,7 @@ class Shard:
         report = Report()
         self.ledger.report(report)
         for lane in self.lanes.values():
+            lane.fold()
             lane.tally.report(report, lane.engine)
             report.add(("queue_messages", "waiting"), len(lane.waiting))
             lane.health.report(report, self.config.metrics)
@@ -187,6 +194,7 @@ class Shard:
     def _defer(self, lane: Lane, readings: Readings) -> None:
         waiting = lane.waiting
         waiting.add(readings)
+        self._note_congestion()
         self.ledger.record(lane.layout, Kind.DEFERRED, records.encode_readings(readings))
         self.due = 0.0
         if len(waiting) * waiting.cost_s > _BEHIND_S:
@@ -198,6 +206,9 @@ class Shard:
                 ),
             )
 
+    def _note_congestion(self) -> None:
+        self.congested = any(len(lane.waiting) >= lane.limits.queue_messages for lane in self.lanes.values())
+
     def _adopt(self, lanes: Mapping[str, Lane]) -> None:
         store = self.ledger.store
         new = {name: lane for name, lane in lanes.items() if self.lanes.get(name) is not lane}
@@ -206,6 +217,7 @@ class Shard:
         for lane in new.values():
             lane.encoder.sieve.expect(lane.engine.devices, time.monotonic())
         self.lanes = dict(lanes)
+        self._note_congestion()
         self.birth_topics = birth_topics(self.config)
         change = self.ledger.change
         change.layouts += [lane.layout for lane in new.values()]
@@ -258,16 +270,16 @@ class Shard:
     def _upkeep(self, outlet: Outlet, now: float) -> None:
         self._note_delivery(outlet.delivered)
         self._apply_resets()
+        self.ledger.upkeep()
         if not self._resending.running:
             self._resending.start(self._resend(now))
-        lagging = 0
+        lagging, unsaved_s = 0, 0.0
         for lane in self.lanes.values():
-            lane.tally.fold()
-            lane.recent.fold()
-            lagging += len(lane.changed)
-        if not self._saving.running and self.ledger.journal_bytes > max(
-            JOURNAL_BYTES, lagging * self._snapshot_bytes / 2
-        ):
+            lane.fold()
+            lagging, unsaved_s = lagging + len(lane.changed), unsaved_s + lane.unsaved_s
+        large = self.ledger.journal_bytes > max(JOURNAL_BYTES, lagging * self._snapshot_bytes / 2)
+        slow = unsaved_s > REPLAY_S and now >= self._save_began + _SOONEST_S
+        if (large or slow) and not self._saving.running:
             self._starts[self._saving] = now
 
     def _note_delivery(self, delivered: bool) -> None:
@@ -290,8 +302,9 @@ class Shard:
 
     def _save(self) -> Iterator[None]:
         """Snapshot the devices that changed, then trim the journal behind them."""
-        position = self.ledger.cut()
+        position, self._save_began = self.ledger.cut(), time.monotonic()
         for lane in self.lanes.values():
+            lane.unsaved_s = 0.0
             if lane.waiting:
                 self.ledger.record(lane.layout, Kind.WAITING, records.encode_readings(lane.waiting.all()))
         for lane, devices in [(lane, lane.lagging()) for lane in self.lanes.values()]:
@@ -328,6 +341,7 @@ class Shard:
         while lanes := [lane for lane in self.lanes.values() if lane.waiting]:
             for lane in lanes:
                 self._fuse(lane, lane.waiting.take(), Kind.RESUMED)
+                self._note_congestion()
                 yield
 
     def _resend(self, now: float) -> Iterator[None]:

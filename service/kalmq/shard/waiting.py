@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 
 from kalmq.engine.batch import Readings
 
+FEW = 8
+"""So many messages cost less one by one than as a batch."""
+
 _CHEAP_S = 100e-6
 """For each reading. Below it a whole window of the broker's is fused in about a second."""
 _BATCH_S = 0.05
@@ -32,6 +35,11 @@ class Waiting:
 
     def __len__(self) -> int:
         return self._count
+
+    @property
+    def matters(self) -> bool:
+        """Some readings wait, or one of a few might have to."""
+        return self._count > 0 or self.cost_s * FEW > _BATCH_S
 
     @property
     def longest(self) -> str:

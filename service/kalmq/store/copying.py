@@ -25,6 +25,7 @@ def copy_store(source_url: str, target_url: str) -> int:
             [(epoch,)] = source.database.query("SELECT last_epoch FROM kalmq_format")
             target.database.execute("UPDATE kalmq_format SET last_epoch = ?", (epoch,))
             rows = sum(_copy_table(source.database, target.database, table) for table in _CONTENT)
+            target.take_in(source.rest())
             target.verify()
         return rows
 

@@ -1,21 +1,24 @@
 """From the `store` setting to an open store."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
+from kalmq.config.base import parse_duration
 from kalmq.config.errors import SettingError
 from kalmq.store import schema
-from kalmq.store.database import Database
 from kalmq.store.errors import NoStore, StoreError
-from kalmq.store.sqlite import Sqlite
+from kalmq.store.sqlite import SYNC_S, Sqlite
 from kalmq.store.store import Store
+from kalmq.store.tailed import TailedStore
 
 Access = Literal["own", "share", "read"]
 """`own` locks other daemons out, verifies the content, and creates a missing store. The others need one that
 exists: `share` may write beside its owner, and `read` changes nothing."""
 
-_SQLITE = re.compile(r"sqlite:///([^?\0]+)(?:\?sync=(full|normal))?")
+_SQLITE = re.compile(r"sqlite:///([^?\0]+)(?:\?sync=([^&?]+))?")
+_LONGEST_SYNC_S = 3600
 _POSTGRES = ("postgresql://", "postgres://")
 
 
@@ -23,11 +26,13 @@ def check_store_url(url: str) -> None:
     """Raises `SettingError`."""
     if url.startswith(_POSTGRES):
         _check_postgres_url(url)
-    elif url != "memory" and not _SQLITE.fullmatch(url):
+    elif match := _SQLITE.fullmatch(url):
+        _sync_period(match[2])
+    elif url != "memory":
         raise SettingError(
             ("store",),
             "store must be sqlite:///kalmq.db (a relative path), sqlite:////var/lib/kalmq/kalmq.db, "
-            "postgresql://user@host/database or memory. SQLite's only option is ?sync=full.",
+            "postgresql://user@host/database or memory. SQLite's only option is ?sync=.",
         )
 
 
@@ -45,9 +50,9 @@ def absolute_url(url: str) -> str:
 
 def open_store(url: str, access: Access = "own") -> Store:
     """Raises `SettingError` or `StoreError`. A store that is refused has not been changed."""
-    database = _connect(url, access)
+    store = _connect(url, access)
+    database = store.database
     try:
-        store = Store(database)
         found = schema.exists(database)
         if not found and access != "own":
             raise NoStore(f"{database.name}: there is no store yet. kalmq run creates it.")
@@ -78,19 +83,30 @@ def _check_postgres_url(url: str) -> None:
         ) from None
 
 
-def _connect(url: str, access: Access) -> Database:
+def _sync_period(text: str | None) -> float:
+    with suppress(ValueError):
+        period = {None: SYNC_S, "normal": SYNC_S, "full": 0.0}.get(text, text)
+        if 0 <= (seconds := float(parse_duration(period))) <= _LONGEST_SYNC_S:
+            return seconds
+    raise SettingError(
+        ("store",), "the store's sync must be full, or how much a power cut may lose: like 30s, up to 1h."
+    )
+
+
+def _connect(url: str, access: Access) -> Store:
     check_store_url(url)
     if url.startswith(_POSTGRES):
         from kalmq.store.postgres import Postgres
 
-        return Postgres(url, exclusive=access == "own")
+        return Store(Postgres(url, exclusive=access == "own"))
     if (match := _SQLITE.fullmatch(url)) is None:
         if access != "own":
             raise SettingError(("store",), "a store in memory cannot be reached from outside its daemon.")
-        return Sqlite(None, exclusive=True)
+        return Store(Sqlite(None, exclusive=True))
     path = Path(match[1]).expanduser()
     if path.is_dir():
         raise StoreError(f"{path}: a folder. Name a file in it as the store.")
     if access == "own":
         path.parent.mkdir(parents=True, exist_ok=True)
-    return Sqlite(path, exclusive=access == "own", sync_each_commit=match[2] == "full")
+    database = Sqlite(path, exclusive=access == "own", sync_s=_sync_period(match[2]))
+    return TailedStore(database, path, owns=access == "own")

@@ -15,7 +15,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmq.engine.batch import Readings
+from kalmq.engine.batch import Reading, Readings
 from kalmq.models.spec import FilterSpec
 
 PARTITIONS = 256
@@ -32,6 +32,9 @@ _COLUMNS = {
     "values": "<f8",
 }
 _pack = msgspec.msgpack.Encoder().encode
+encode_reading = _pack
+decode_reading = msgspec.msgpack.Decoder(Reading).decode
+"""It has the sensors and columns of the layout that wrote it."""
 
 
 def partition_of(device: str) -> int:
@@ -86,9 +89,11 @@ class Kind(IntEnum):
     """Like `READINGS`, but each was the oldest that waited for its device."""
     WAITING = 5
     """All that wait for these devices, written again so that the journal before can be trimmed."""
+    READING = 6
+    """One alone. Its body is a `Reading`, as a MessagePack array."""
 
 
-class Entry(NamedTuple):
+class Entry(msgspec.Struct, array_like=True, gc=False):
     position: int
     layout: int
     kind: int
@@ -113,6 +118,14 @@ class Writer(NamedTuple):
     delivered: int
     """The broker has what its entries up to this position led to."""
     partitions: frozenset[int]
+
+
+class Rest(NamedTuple):
+    """What a writer has committed beyond what its database holds."""
+
+    epoch: int
+    entries: list[Entry]
+    delivered: int
 
 
 class Holding(NamedTuple):

@@ -4,7 +4,7 @@ from kalmq.store.database import Database
 from kalmq.store.errors import StoreError
 from kalmq.store.records import PARTITIONS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # Device ids are kept as UTF-8 bytes, since PostgreSQL's text cannot hold every string.
 _TABLES = """
@@ -50,7 +50,7 @@ def exists(database: Database) -> bool:
             f"{database.name}: written by a newer kalmq, in format {versions[0]}; this one reads up to "
             f"{FORMAT_VERSION}. Upgrade kalmq, or set another store."
         )
-    if versions not in ([1], [2]) or not tables.issuperset(TABLES):
+    if versions not in ([1], [2], [3]) or not tables.issuperset(TABLES):
         raise StoreError(f"{database.name}: damaged: parts of it are missing. Restore it, or move it away.")
     return True
 

@@ -3,14 +3,14 @@
 import contextlib
 import os
 import sqlite3
-import threading
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from kalmq.store.errors import StoreError, StoreInUse, StoreUnavailable
+from kalmq.store.syncing import Syncer
 
-_SYNC_S = 1.0
+SYNC_S = 1.0
 LOG_BYTES = 4 << 20
 """The write-ahead log is moved into the database, and starts over, once it is longer than this."""
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
@@ -52,13 +52,14 @@ class Sqlite:
     share_lock = ""
     tuning: Sequence[str] = ()
 
-    def __init__(self, path: Path | None, *, exclusive: bool, sync_each_commit: bool = False) -> None:
+    def __init__(self, path: Path | None, *, exclusive: bool, sync_s: float = SYNC_S) -> None:
+        """A commit reaches the disk within `sync_s`. With 0, it waits for that."""
         self.name = str(path or "memory")
         self._path = path and path.resolve()
-        self._sync_each_commit = sync_each_commit
+        self.sync_s, self.syncer = sync_s, Syncer(sync_s)
+        self.commits = self.synced = 0
+        """How many a writer has made, and how many of them are on the disk."""
         self._lock = FileLock(path) if path and exclusive else None
-        self._syncer: threading.Thread | None = None
-        self._closing = threading.Event()
         self._log = -1
         try:
             self._connection = self._connect(self._first_mode())
@@ -82,15 +83,18 @@ class Sqlite:
 
     def execute(self, sql: str, parameters: Sequence[Any] = ()) -> int:
         try:
-            return self._connection.execute(sql, parameters).rowcount
+            changed = self._connection.execute(sql, parameters).rowcount
         except sqlite3.Error as error:
             raise self._translate(error) from None
+        self._count_commit()
+        return changed
 
     def execute_many(self, sql: str, rows: Iterable[Sequence[Any]]) -> None:
         try:
             self._connection.executemany(sql, rows)
         except sqlite3.Error as error:
             raise self._translate(error) from None
+        self._count_commit()
 
     @contextlib.contextmanager
     def transaction(self, *, write: bool = True) -> Iterator[None]:
@@ -115,7 +119,7 @@ class Sqlite:
             self._path.touch(0o600)
         self._connection.close()
         self._connection = self._connect("rw")
-        synchronous = "FULL" if self._sync_each_commit else "NORMAL"
+        synchronous = "NORMAL" if self.sync_s else "FULL"
         for setting in (
             "journal_mode = WAL",
             f"synchronous = {synchronous}",
@@ -128,41 +132,47 @@ class Sqlite:
     def upkeep(self) -> None:
         if self._path is None:
             return
-        if self._syncer is None:
+        if self._log < 0:
             try:
                 # Closing a file lifts the process's locks on it, but SQLite holds none on this one.
                 self._log = os.open(f"{self._path}-wal", os.O_RDWR)
             except OSError as error:
                 raise StoreUnavailable(f"{self.name}: its log cannot be opened: {error.strerror}.") from None
-            self._syncer = threading.Thread(target=self._sync, name="kalmq-store", daemon=True)
-            self._syncer.start()
         if os.fstat(self._log).st_size > LOG_BYTES:
             self._checkpoint()
+
+    def sync(self) -> None:
+        """From any thread, after `upkeep`. Raises `OSError`."""
+        commits = self.commits
+        os.fsync(self._log)
+        self.synced = commits
 
     def size(self) -> int:
         if self._path is None:
             [(size,)] = self.query("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size")
             return int(size)
         total = 0
-        for suffix in ("", "-wal"):
+        for suffix in ("", "-wal", "-tail"):
             with contextlib.suppress(OSError):
                 total += Path(f"{self._path}{suffix}").stat().st_size
         return total
 
     def close(self) -> None:
-        self._closing.set()
-        if self._syncer:
-            self._syncer.join()
+        self.syncer.finish()
+        if self._log >= 0:
             os.close(self._log)
+            self._log = -1
         self._connection.close()
         if self._lock:
             self._lock.release()
 
-    def _sync(self) -> None:
-        """Make what was committed proof against a loss of power."""
-        while not self._closing.wait(_SYNC_S):
-            with contextlib.suppress(OSError):
-                os.fsync(self._log)
+    def _count_commit(self) -> None:
+        if self._log >= 0 and not self._connection.in_transaction:
+            self.commits += 1
+            if self.sync_s:
+                self.syncer.request(self.sync)
+            else:
+                self.synced = self.commits
 
     def _checkpoint(self) -> None:
         """Move the log into the database, while a second connection keeps every writer out.

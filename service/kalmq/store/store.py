@@ -14,8 +14,10 @@ from typing import Any, Self
 from kalmq.store import records
 from kalmq.store.database import Database
 from kalmq.store.errors import Fenced, StoreError
-from kalmq.store.records import Change, Entry, Holding, Layout, Mark, Snapshot, Writer
+from kalmq.store.records import Change, Entry, Holding, Layout, Mark, Rest, Snapshot, Writer
 from kalmq.store.schema import FORMAT_VERSION
+
+TAIL_NOTE = "tail"
 
 _MINE = "part IN (SELECT part FROM kalmq_claims WHERE epoch = ?)"
 
@@ -66,6 +68,8 @@ class Store:
         """Become the writer of these partitions."""
         database = self.database
         with database.transaction():
+            self.take_in(self.rest(seal=True))
+            database.execute("DELETE FROM kalmq_notes WHERE name = ?", (TAIL_NOTE,))
             # From here on the store may hold today's format, which an earlier release must refuse.
             database.execute(
                 f"UPDATE kalmq_format SET last_epoch = last_epoch + 1, version = {FORMAT_VERSION}"
@@ -99,7 +103,23 @@ class Store:
     def append(self, entry: Entry) -> None:
         """Commit a single entry, in one statement."""
         self.database.upkeep()
-        self._insert(entry)
+        if not self.database.execute(self._append, _journal_row(self.epoch, entry)):
+            raise self._fenced()
+
+    @property
+    def overdue(self) -> bool:
+        """It is time for a commit, if only of an empty change."""
+        return False
+
+    def rest(self, *, seal: bool = False) -> Rest:
+        """With `seal`, its writer can add no more to it."""
+        return Rest(0, [], 0)
+
+    def take_in(self, rest: Rest) -> None:
+        """Within a transaction, so that the database is whole by itself."""
+        self._insert_all(rest.epoch, rest.entries)
+        sql = "UPDATE kalmq_writers SET delivered = ? WHERE epoch = ? AND delivered < ?"
+        self.database.execute(sql, (rest.delivered, rest.epoch, rest.delivered))
 
     def layouts(self) -> dict[int, Layout]:
         rows = self.database.query("SELECT id, body FROM kalmq_layouts")
@@ -181,8 +201,7 @@ class Store:
         for layout_id in change.set_aside:
             sql = f"UPDATE kalmq_snapshots SET model = model || ? WHERE layout = ? AND {_MINE}"
             database.execute(sql, (f" (until run {epoch})", layout_id, epoch))
-        for entry in change.entries:
-            self._insert(entry)
+        self._insert_all(epoch, change.entries)
         for layout, snapshots in change.snapshots:
             database.execute_many(_SAVE, _rows(layout, snapshots))
         for name, device in change.resets_done:
@@ -198,12 +217,9 @@ class Store:
         if change.trim is not None:
             self._trim(change.trim)
 
-    def _insert(self, entry: Entry) -> None:
-        position, layout, kind, body = entry
-        if not self.database.execute(
-            self._append, (position, layout, kind, zlib.crc32(body), body, self.epoch)
-        ):
-            raise self._fenced()
+    def _insert_all(self, epoch: int, entries: list[Entry]) -> None:
+        if entries:
+            self.database.execute_many(self._append, [_journal_row(epoch, entry) for entry in entries])
 
     def _trim(self, position: int) -> None:
         database, epoch = self.database, self.epoch
@@ -231,6 +247,10 @@ class Store:
 
 def _within(partitions: Collection[int]) -> str:
     return f"part IN ({', '.join(str(int(part)) for part in partitions)})"
+
+
+def _journal_row(epoch: int, entry: Entry) -> tuple[Any, ...]:
+    return entry.position, entry.layout, int(entry.kind), zlib.crc32(entry.body), entry.body, epoch
 
 
 def _rows(layout: Layout, snapshots: list[Snapshot]) -> Iterator[tuple[Any, ...]]:

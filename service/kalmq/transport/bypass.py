@@ -9,7 +9,7 @@ import time
 
 from kalmq.payloads.messages import Publication
 from kalmq.transport.link import Link
-from kalmq.transport.queues import Batch, Outbox
+from kalmq.transport.queues import Batch
 
 _LINGER_S = 10.0
 _RETRY_S = 600.0
@@ -23,12 +23,10 @@ class Bypass:
 
     def __init__(self, link: Link) -> None:
         self._link = self._publisher = link
+        self.outbox = link.outbox
+        """That of the link that publishes."""
         self._second: Link | None = None
         self._needed_until = self._allowed_from = 0.0
-
-    @property
-    def outbox(self) -> Outbox:
-        return self._publisher.outbox
 
     @property
     def delivered(self) -> bool:
@@ -39,8 +37,8 @@ class Bypass:
         if second is None:
             link.turn(timeout)
             if (
-                link.inbox.full
-                and link.outbox.in_flight
+                link.outbox.in_flight
+                and link.inbox.full
                 and not (link.outbox.refused or link.outbox.pace.limited)
             ):
                 self._open()
@@ -68,7 +66,7 @@ class Bypass:
         """Leave the publishing to the first connection again."""
         if (second := self._second) is not None:
             self._link.outbox.extend(second.outbox.withdraw())
-            self._publisher, self._second = self._link, None
+            self._publisher, self.outbox, self._second = self._link, self._link.outbox, None
             second.close()
 
     def _open(self) -> None:
@@ -90,6 +88,6 @@ class Bypass:
         elif second.connected and self._publisher is not second:
             log.info("Publishing as %s until the backlog is cleared.", second.config.client_id)
             second.outbox.extend(self._link.outbox.withdraw())
-            self._publisher = second
+            self._publisher, self.outbox = second, second.outbox
         elif now > self._needed_until and second.delivered:
             self.close()

@@ -5,7 +5,6 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import takewhile
 
 from paho.mqtt.client import ConnectFlags, DisconnectFlags, MQTTMessage, MQTTv5
 from paho.mqtt.packettypes import PacketTypes
@@ -51,6 +50,8 @@ class Connection:
 
     def __init__(self, client: BufferedClient, outbox: Outbox, traffic: Traffic, throttle: Throttle) -> None:
         self.client = client
+        self.sockets: list[int] = [client.tcp_socket().fileno()]
+        self.encrypted = client.encrypted
         self.version5 = client.protocol == MQTTv5
         self.opened = time.monotonic()
         self.accepted = False
@@ -146,7 +147,7 @@ class Connection:
         waiting, in_flight = outbox.waiting, outbox.in_flight
         if not in_flight:
             self.last_confirmed = time.monotonic()
-        room = _MOST_UNSENT_BYTES - client.unsent_bytes
+        room = _MOST_UNSENT_BYTES - len(client.unsent)
         while waiting and room > 0 and len(in_flight) < self._window and pace.left > 0:
             message = waiting.popleft()
             topic, payload, qos, retain = message
@@ -177,10 +178,14 @@ class Connection:
         """
         outbox, answers, in_flight = self._outbox, self._answers, self._outbox.in_flight
         self.last_confirmed = time.monotonic()
-        answers.update(answer for answer in self.client.confirmed if answer[0] in in_flight)
+        for packet_id, code in self.client.confirmed:
+            if packet_id in in_flight:
+                answers[packet_id] = code
         self.client.confirmed.clear()
         taken = 0
-        for packet_id in list(takewhile(answers.__contains__, in_flight)):
+        for packet_id in list(in_flight):
+            if packet_id not in answers:
+                break
             message, code = in_flight.pop(packet_id), answers.pop(packet_id)
             if code >= _FAILURE:
                 outbox.refuse(message)

@@ -19,6 +19,7 @@ from kalmq.transport.redial import SHORT_LIFE_S, Redial
 from kalmq.transport.wire import BufferedClient
 
 _UPKEEP_S = 0.1
+_LONGEST_REST_S = 1.0
 _STRIKES = 3
 _BLOCKS_PER_TURN = 4
 
@@ -36,7 +37,7 @@ class Link:
         obsolete: Iterable[str] = (),
         optional: Iterable[str] = (),
     ) -> None:
-        self.config = config
+        self.config, self.session_name = config, config.session_name
         self.inbox = Inbox(limits)
         self.outbox = Outbox(limits)
         self.traffic = Traffic()
@@ -59,12 +60,13 @@ class Link:
         self._announced = False
         self._redial = Redial(config, self.traffic, self._throttle)
         self._next_upkeep = self._next_retry = 0.0
-        self._retry_delay = 1.0
+        self._rest_s, self._retry_delay = _UPKEEP_S, 1.0
         self._strikes = self._refused_before = 0
         self._suspect: Publication | None = None
         self._overflow: Inbox | None = None
         self._closing = self._peer_waits = False
         self._alarm, self._bell = socket.socketpair()
+        self._alarms = [self._alarm.fileno()]
         self._bell.setblocking(False)
 
     @property
@@ -84,7 +86,7 @@ class Link:
     @property
     def delivered(self) -> bool:
         """The broker has everything that was put into the outbox."""
-        unsent = self._connection is not None and self._connection.client.unsent_bytes > 0
+        unsent = self._connection is not None and bool(self._connection.client.unsent)
         return not (self.outbox or self.outbox.refused or unsent)
 
     def problems(self) -> list[str]:
@@ -119,8 +121,8 @@ class Link:
         self._next_upkeep = 0.0
         if config != self.config:
             self._abandon()
-            self.had_session &= config.session_name == self.config.session_name
-            self.config = config
+            self.had_session &= config.session_name == self.session_name
+            self.config, self.session_name = config, config.session_name
             self._redial = Redial(config, self.traffic, self._throttle)
 
     def wake(self) -> None:
@@ -132,26 +134,29 @@ class Link:
         """Wait for the socket at most this long, then move what can be moved."""
         now = time.monotonic()
         if now >= self._next_upkeep or not self._announced:
-            self._next_upkeep = now + _UPKEEP_S
             self._upkeep(now)
-        timeout = max(0.0, min(timeout, _UPKEEP_S))
+            self._rest_s = min(_LONGEST_REST_S, self.config.keepalive / 10) if self._is_calm() else _UPKEEP_S
+            self._next_upkeep = now + self._rest_s
+        timeout = max(0.0, min(timeout, self._rest_s))
         connection = self._connection
         if connection is None:
-            self._wait([], [], timeout)
+            self._wait([], [], min(timeout, _UPKEEP_S))
             return
-        client = connection.client
-        sock = client.socket()
-        reading = self._may_read(client)
-        held = reading and client.holds_input
+        client, sockets = connection.client, connection.sockets
+        reading = not self.inbox.topics or self._may_read(client)
+        held = reading and connection.encrypted and client.holds_input
         if timeout and self._peer_waits:
             self._peer_waits = False
             client.hurry_peer()
-        writing = client.unsent_bytes > 0
-        if self._wait([sock] if reading else [], [sock] if writing else [], 0.0 if held else timeout) or held:
+        if (
+            self._wait(sockets if reading else [], sockets if client.unsent else [], 0.0 if held else timeout)
+            or held
+        ):
             self._read(connection)
         elif not reading:
             client.count_as_alive()
-        self.flush()
+        if self.outbox.waiting or client.unsent:
+            self.flush()
 
     def complete(self, batch: Batch, messages: list[Publication]) -> None:
         """Publish what a committed batch led to, and acknowledge the batch."""
@@ -172,11 +177,11 @@ class Link:
             while True:
                 if self.outbox.waiting and connection.accepted:
                     connection.publish()
-                if not client.unsent_bytes:
+                if not client.unsent:
                     return
                 self._peer_waits = False
                 client.flush()
-                if client.unsent_bytes:
+                if client.unsent:
                     return
         except OSError as error:
             self._lose(connection, error)
@@ -201,12 +206,12 @@ class Link:
             self._dialling.add_done_callback(_close_unused)
             self._dialling = None
 
-    def _wait(self, readable: list[object], writable: list[object], timeout: float) -> bool:
+    def _wait(self, readable: list[int], writable: list[int], timeout: float) -> bool:
         """Returns whether the broker's socket can be read."""
         began = time.monotonic()
-        ready = select.select([self._alarm, *readable], writable, [], timeout)[0]  # type: ignore[type-var]
+        ready = select.select(self._alarms + readable, writable, (), timeout)[0]
         self.waited_s += time.monotonic() - began
-        if self._alarm in ready:
+        if self._alarms[0] in ready:
             self._alarm.recv(4096)
             return len(ready) > 1
         return bool(ready)
@@ -219,7 +224,8 @@ class Link:
         if self._overflow is None and self.inbox.full:
             if not (self.outbox.full and self.outbox.in_flight):
                 return False
-            self._overflow = client.inbox = Inbox(self.inbox.limits)
+            self._overflow, self._rest_s = Inbox(self.inbox.limits), _UPKEEP_S
+            client.inbox = self._overflow
         return True
 
     def _read(self, connection: Connection) -> None:
@@ -234,7 +240,10 @@ class Link:
         self._peer_waits = True
         if client.confirmed:
             connection.settle()
-        if self._overflow:
+            if self.outbox.refused:
+                self._next_upkeep = min(self._next_upkeep, time.monotonic() + _UPKEEP_S)
+                self._rest_s = _UPKEEP_S
+        if self._overflow is not None and self._overflow.topics:
             self._discard(self._overflow)
         if error or connection.fault:
             self._lose(connection, error)
@@ -248,6 +257,11 @@ class Link:
                 "Messages come faster than estimates can be published. Leaving them with the broker for now."
             )
             self._throttle.log("overflow", lambda: text)
+
+    def _is_calm(self) -> bool:
+        """Nothing is left to watch but the keepalive."""
+        busy = self.obsolete or self.outbox.refused or self.outbox.pace.limited or self._overflow is not None
+        return self.listening_since_ns is not None and not busy
 
     def _upkeep(self, now: float) -> None:
         if self._connection is None:
@@ -316,7 +330,7 @@ class Link:
             advice = "The broker lost the session, and any messages queued in it. Turn on its persistence."
             self._throttle.log("session_lost", lambda: advice)
         self.traffic.connections += 1
-        self.had_session = self.config.session_name is not None
+        self.had_session = self.session_name is not None
         if (topic := self.config.availability_topic) and not self._closing:
             self.outbox.extend([(topic, b"online", 1, True)])
 
@@ -374,7 +388,7 @@ class Link:
                 and (left := deadline - time.monotonic()) > 0
             ):
                 client.flush()
-                select.select([sock], [sock] if client.unsent_bytes else [], [], left)
+                select.select([sock], [sock] if client.unsent else [], [], left)
                 client.receive()
                 unread.take(len(unread), 1 << 62)
         self._forget(connection)

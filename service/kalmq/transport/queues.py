@@ -3,7 +3,8 @@
 import time
 from collections import deque
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+
+import msgspec
 
 from kalmq.config.service import LimitsConfig
 from kalmq.payloads.messages import Messages, Publication
@@ -16,8 +17,7 @@ _AHEAD = 1000
 """With this many estimates still to publish, intake pauses, and so the broker keeps the backlog."""
 
 
-@dataclass(frozen=True, slots=True)
-class Batch:
+class Batch(msgspec.Struct):
     messages: Messages
     """No two arrival times are equal, or equal readings without a stamp would pass for duplicates."""
     packet_ids: list[int]
@@ -50,20 +50,29 @@ class Inbox:
     def stamp(self) -> None:
         """Give the appended messages their arrival time."""
         known = len(self._received)
-        if new := len(self.topics) - known:
-            now = time.time_ns() // _STEP_NS * _STEP_NS
-            first = self._next_ns if 0 < self._next_ns - now < _CLOCK_STEPPED_NS else now
-            self._next_ns = first + new * _STEP_NS
+        if not (new := len(self.topics) - known):
+            return
+        now = time.time_ns() // _STEP_NS * _STEP_NS
+        first = self._next_ns if 0 < self._next_ns - now < _CLOCK_STEPPED_NS else now
+        self._next_ns = first + new * _STEP_NS
+        if new == 1:
+            self._received.append(first)
+            self._bytes += len(self.topics[-1]) + len(self.payloads[-1])
+        else:
             self._received += range(first, self._next_ns, _STEP_NS)
             self._bytes += _size(self.topics[known:], self.payloads[known:])
 
     def take(self, count: int, size: int) -> Batch:
         """The oldest messages: at most `count`, and beyond the first at most about `size` bytes."""
+        if count >= len(self._received) and self._bytes <= size:
+            messages = Messages(self.topics, self.payloads, self._received, self.retained)
+            batch = Batch(messages, self.packet_ids, self.connection)
+            self.topics, self.payloads, self._received, self.retained, self.packet_ids = [], [], [], [], []
+            self._bytes = 0
+            return batch
         count = min(count, len(self._received))
-        taken = self._bytes
-        if count < len(self._received) or taken > size:
-            while (taken := _size(self.topics[:count], self.payloads[:count])) > size and count > 1:
-                count //= 2
+        while (taken := _size(self.topics[:count], self.payloads[:count])) > size and count > 1:
+            count //= 2
         self._bytes -= taken
         columns = self.topics[:count], self.payloads[:count], self._received[:count], self.retained[:count]
         batch = Batch(Messages(*columns), self.packet_ids[:count], self.connection)
@@ -115,7 +124,8 @@ class Outbox:
 
     def extend(self, messages: list[Publication]) -> None:
         self.waiting += messages
-        self.bytes += sum([len(message[1]) for message in messages])
+        for message in messages:
+            self.bytes += len(message[1])
 
     def refuse(self, message: Publication) -> None:
         self.refused[subject(message)] = message

@@ -37,21 +37,21 @@ class BufferedClient(paho.Client):
         self.inbox = inbox
         self.confirmed: list[tuple[int, int]] = []
         """The packet id and reason code of each PUBACK read, for the owner to clear."""
-        self._unsent = bytearray()
-        self._sending = b""
+        self.unsent = bytearray()
+        self._offered = 0
         self._parts: list[bytes] = []
         self._missing = 0
         self._skipping = 0
         self._no_properties = b"\0" if self._protocol == paho.MQTTv5 else b""
 
     @property
-    def unsent_bytes(self) -> int:
-        return len(self._unsent) + len(self._sending)
+    def encrypted(self) -> bool:
+        return self._ssl
 
     @property
     def holds_input(self) -> bool:
         """TLS has decrypted bytes that `select` cannot see."""
-        return self._ssl and self._sock is not None and self._sock.pending() > 0  # type: ignore[attr-defined]
+        return self._sock is not None and self._sock.pending() > 0  # type: ignore[attr-defined]
 
     def write_publish(self, topic: bytes, payload: bytes, qos: int, retain: bool, packet_id: int) -> None:
         """Buffer a PUBLISH. paho keeps no copy, so sending it again is up to the caller."""
@@ -64,11 +64,12 @@ class BufferedClient(paho.Client):
         else:
             self._send_publish(packet_id, topic, payload, qos, retain)
             return
-        self._unsent += b"".join((head, topic, middle, payload))
+        self.unsent += b"".join((head, topic, middle, payload))
 
     def write_acknowledgements(self, packet_ids: list[int]) -> None:
         """Buffer a PUBACK for each id but 0."""
-        self._unsent += b"".join([_short_head(_PUBACK, 2, number) for number in packet_ids if number])
+        for number in filter(None, packet_ids):
+            self.unsent += _short_head(_PUBACK, 2, number)
 
     def next_packet_id(self) -> int:
         """From paho's own counter, without its lock."""
@@ -77,29 +78,29 @@ class BufferedClient(paho.Client):
 
     def flush(self) -> None:
         """Write as much as the socket takes."""
-        while self._sending or self._unsent:
+        unsent = self.unsent
+        while unsent:
             # After a partial write, TLS and WebSockets must be offered the same bytes again.
-            if not self._sending:
-                self._sending = bytes(self._unsent[:_BLOCK])
-                del self._unsent[:_BLOCK]
+            self._offered = self._offered or min(len(unsent), _BLOCK)
             try:
-                written = self._sock_send(self._sending)
+                written = self._sock_send(unsent[: self._offered])
             except BlockingIOError:
                 return
             if not written:
                 return
-            self._sending = self._sending[written:]
+            del unsent[:written]
+            self._offered -= written
             self._last_msg_out = time.monotonic()
 
     def receive(self) -> bool:
-        """Read one block. Returns whether the socket may hold more."""
+        """Read one block, which counts as alive. Returns whether the socket may hold more."""
         try:
             block = self._sock_recv(_BLOCK)
         except BlockingIOError:
             return False
         if not block:
             raise ConnectionResetError("the broker closed the connection")
-        self.count_as_alive()
+        self._last_bytes_received, self._ping_t = time.monotonic(), 0.0
         try:
             self._feed(block)
         finally:
@@ -114,8 +115,10 @@ class BufferedClient(paho.Client):
     def hurry_peer(self) -> None:
         """Acknowledge at TCP level now. A broker without TCP_NODELAY would hold its next packet for 40 ms."""
         if _QUICKACK is not None and self._sock is not None:
-            with contextlib.suppress(OSError):
+            try:  # noqa: SIM105
                 self.tcp_socket().setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+            except OSError:
+                pass
 
     def tcp_socket(self) -> Any:
         return getattr(self._sock, "_socket", self._sock)
@@ -128,7 +131,7 @@ class BufferedClient(paho.Client):
     def _packet_queue(
         self, command: int, packet: bytes | bytearray, mid: int, qos: int, info: Any = None
     ) -> MQTTErrorCode:
-        self._unsent += packet
+        self.unsent += packet
         return _SUCCESS
 
     def _feed(self, block: bytes) -> None:
@@ -153,7 +156,7 @@ class BufferedClient(paho.Client):
     def _split(self, data: bytes) -> int:
         """Handle the whole packets in `data`, and return where the first partial one starts."""
         inbox = self.inbox
-        has_properties = self._protocol == paho.MQTTv5
+        has_properties = self._no_properties
         longest = inbox.limits.payload_bytes + _HEADER_ROOM
         size = len(data)
         at = 0

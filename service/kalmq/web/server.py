@@ -3,6 +3,7 @@
 import hmac
 import json
 import logging
+import select
 import socket
 import socketserver
 import threading
@@ -36,6 +37,7 @@ class WebServer(socketserver.ThreadingTCPServer):
 
     daemon_threads = True
     allow_reuse_address = True
+    timeout = 0
     request_queue_size = _MOST_CONNECTIONS
 
     def __init__(
@@ -55,11 +57,21 @@ class WebServer(socketserver.ThreadingTCPServer):
         host, port = self.socket.getsockname()[:2]
         self.private = is_loopback(host)
         self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-        threading.Thread(target=self.serve_forever, args=[0.2], name="kalmq-http", daemon=True).start()
+        self._alarm, self._bell = socket.socketpair()
+        self._thread = threading.Thread(target=self._serve, name="kalmq-http", daemon=True)
+        self._thread.start()
 
     def close(self) -> None:
-        self.shutdown()
+        self._bell.send(b"\0")
+        self._thread.join()
+        self._alarm.close()
+        self._bell.close()
         self.server_close()
+
+    def _serve(self) -> None:
+        """`serve_forever` would wake several times a second to see whether it should stop."""
+        while self._alarm not in select.select([self.socket, self._alarm], [], [])[0]:
+            self.handle_request()
 
     def answer(self, target: str, host: str, authorization: str) -> Response:
         try:

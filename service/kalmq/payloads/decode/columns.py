@@ -19,6 +19,7 @@ from kalmq.payloads.scalars import to_number, to_text
 Faults = dict[int, BadMessage]
 """By row, the first thing found wrong with it."""
 
+_EXACT = 2.0**53
 _PLAIN = frozenset({float, int, type(None)})
 _NOT_NUMERIC = str.maketrans("", "", "0123456789.+-eE")
 
@@ -57,12 +58,6 @@ class ColumnReader:
             with setting(location, "to"):
                 check_unit(self.to)
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether every finite number is taken as it is."""
-        converts = self.scale != 1 or self.unit or self.unit_path or self._own_unit
-        return not (converts or self._sentinels or self._range)
-
     def _fixed_conversion(self) -> Conversion:
         if self.to is None:
             if self.unit or self.unit_path:
@@ -94,6 +89,23 @@ class ColumnReader:
                 dropped[row] = BadMessage(Reason.OUT_OF_RANGE, f'"{self.name}" is outside its range')
                 values[row] = np.nan
         return values
+
+    def read_one(self, document: Document) -> float | None:
+        """What `read` gives for a JSON document that names no unit. None for anything unusual."""
+        value = self.path.pick(document)
+        if value is None and self._bare:
+            value = _bare(document)
+        if value is None:
+            return math.nan
+        if type(value) not in (float, int) or not -_EXACT <= value <= _EXACT:
+            return None
+        if value in self._sentinels:
+            return math.nan
+        number = float(value)
+        if self.scale != 1 or self.unit:
+            number = number * self.scale * self.conversion.factor + self.conversion.offset
+        inside = not self._range or self._range[0] <= number <= self._range[1]
+        return number if inside and math.isfinite(number) else None
 
     def _leave_out_other_quantities(
         self, documents: Sequence[Document], values: NDArray[np.float64], faults: Faults

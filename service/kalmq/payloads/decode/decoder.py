@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from kalmq.config.errors import SettingError
 from kalmq.config.schema import Config
-from kalmq.engine.batch import RETAINED, Readings
+from kalmq.engine.batch import NO_TIME, RETAINED, Reading, Readings
 from kalmq.models.spec import FilterSpec
 from kalmq.payloads.decode.doubts import doubts_about
 from kalmq.payloads.decode.lone import read_lone
 from kalmq.payloads.decode.outputs import check_outputs
 from kalmq.payloads.decode.routing import Audience, Route, Router
 from kalmq.payloads.decode.sensor import Part, Refusal, Rows, SensorReader
-from kalmq.payloads.formats.codecs import parse_cbor, parse_json, parse_json_batch, parse_msgpack
+from kalmq.payloads.formats.codecs import decode_json, parse_cbor, parse_json, parse_json_batch, parse_msgpack
 from kalmq.payloads.formats.influx import parse_lines
 from kalmq.payloads.formats.senml import parse_senml
 from kalmq.payloads.messages import BadMessage, Messages, Publication, Reason, Rejection
@@ -113,6 +113,33 @@ class Decoder:
         first.state_changed |= self._sparkplug is not None
         return first
 
+    def decode_lone(self, messages: Messages) -> list[tuple[str, Reading]] | None:
+        """A few messages one by one, as filters and readings. None if any of them needs `decode`."""
+        found, limits = [], self._limits
+        for index, topic in enumerate(messages.topics):
+            route, payload, received = (
+                self._router.route(topic),
+                messages.payloads[index],
+                messages.received[index],
+            )
+            if not route.audience.suits_lone or messages.retained[index] or received == NO_TIME:
+                return None
+            if (
+                len(payload) > limits.payload_bytes
+                or payload.count(b"{") + payload.count(b"[") > limits.nesting
+            ):
+                return None
+            try:
+                document = decode_json(payload)
+                for position, (reader, _) in enumerate(route.audience.members):
+                    place = route.places[position]
+                    if (reading := read_lone(reader, place, route.source, document, received)) is None:
+                        return None
+                    found.append((reader.filter, reading))
+            except Exception:  # `decode` knows what to make of it.
+                return None
+        return found
+
     def _refuse(self, topic: str, error: Exception) -> Decoded:
         log.debug("A message could not be decoded.", exc_info=error)
         detail = f"decoding it raised {type(error).__name__}. Please report this, with the log at level debug"
@@ -127,8 +154,6 @@ class Decoder:
 
     def _decode(self, messages: Messages) -> Decoded:
         routes = self._router.routes(messages.topics)
-        if len(routes) == 1 and (lone := self._decode_lone(messages, routes[0])):
-            return lone
         decoded = Decoded()
         received = np.array(messages.received, np.int64)
         in_order = self._parse_sparkplug(messages, routes, decoded)
@@ -169,18 +194,6 @@ class Decoder:
         if refused:
             self._account(refused, messages, decoded)
         return decoded
-
-    def _decode_lone(self, messages: Messages, route: Route) -> Decoded | None:
-        if len(route.places) != 1 or route.audience.sparkplug or messages.retained[0]:
-            return None
-        (reader, fault), payload, limits = route.audience.members[0], messages.payloads[0], self._limits
-        if fault or not reader.is_plain or len(payload) > limits.payload_bytes:
-            return None
-        if payload.count(b"{") + payload.count(b"[") > limits.nesting:
-            return None
-        if (readings := read_lone(reader, route, payload, messages.received[0])) is None:
-            return None
-        return Decoded({reader.filter: readings}, {reader.filter: np.array([0], np.intp)})
 
     def _parse(self, kind: str, payloads: list[bytes]) -> list[Any]:
         """A value or a `BadMessage` for each payload."""

@@ -1,47 +1,72 @@
-"""A short way for a lone message of the commonest kind: JSON with plain numbers, and a device in its topic.
+"""A short way for a JSON message that comes alone, and holds one sound reading.
 
-The general decoder works on columns, and for one message their set-up is most of its latency. This gives
-exactly what that would, or nothing.
+The general decoder works on columns, and for one message their set-up is most of the cost. This gives exactly
+what that would, or nothing. It changes no state, so the general one can still have the message.
 """
 
 import math
+from typing import Any
 
-import numpy as np
-
-from kalmq.engine.batch import NO_TIME, UNSTAMPED, Readings
-from kalmq.payloads.decode.routing import Route
-from kalmq.payloads.decode.sensor import SensorReader
-from kalmq.payloads.formats.codecs import decode_json
-
-_LARGEST = 2.0**63
+from kalmq.engine.batch import OWN_CLOCK_BELOW_NS, UNSTAMPED, Reading
+from kalmq.payloads.decode.batches import side_by_side
+from kalmq.payloads.decode.sensor import Place, SensorReader, rows_with
+from kalmq.payloads.paths import WHOLE, Document
+from kalmq.payloads.scalars import to_text
 
 
-def read_lone(reader: SensorReader, route: Route, payload: bytes, received: int) -> Readings | None:
-    """For a reader that `is_plain`, and a payload that is within the limits and not retained."""
-    try:
-        document = decode_json(payload)
-    except (ValueError, RecursionError):
+def suits(reader: SensorReader) -> bool:
+    """Whether any of this sensor's messages can take the short way."""
+    config = reader.config
+    plain = config.format == "json" and not (
+        reader.each or reader.clock.remembers or len(reader.time_paths) > 1
+    )
+    return plain and not any(column.unit_path for column in reader.columns.values())
+
+
+def read_lone(
+    reader: SensorReader, place: Place, source: int, document: Any, received: int
+) -> Reading | None:
+    if type(document) is not dict:
+        if not reader.bare or type(document) not in (float, int):
+            return None
+        document = {WHOLE: document}
+    elif reader.lists and side_by_side(document, reader.lists, 0)[0] is not document:
         return None
-    if type(document) is not dict or received == NO_TIME:
+    for criterion in reader.criteria:
+        if not criterion.passes(document, place.levels):
+            return None
+    device = place.device or reader.namer.name(document, place.levels)
+    if type(device) is not str or reader.watch.wants(device):
         return None
-    values = [math.nan] * reader.width
+    if (values := _values(reader, place, document)) is None:
+        return None
+    options, time = reader.time_options, None
+    if reader.time_paths:
+        try:
+            time = reader.clock.read(reader.time_paths[0].pick(document))
+        except ValueError:
+            return None
+        if time is None and not (options.optional or options.dates_only):
+            return None
+    flags = 0
+    if time is None or (options.dates_only and time < OWN_CLOCK_BELOW_NS):
+        time, flags = received, UNSTAMPED
+    return Reading(device, reader.index, time - reader.latency, received, source, flags, values)
+
+
+def _values(reader: SensorReader, place: Place, document: Document) -> list[float] | None:
+    values, carried = [math.nan] * reader.width, not reader.carriers
     for position, column in reader.columns.items():
-        value = column.path.get(document)
-        if type(value) not in (float, int) or not -_LARGEST < value < _LARGEST:
+        if (value := column.read_one(document)) is None:
             return None
         values[position] = value
-    if reader.time_paths:
-        time = reader.clock.read_numbers([reader.time_paths[0].get(document)])
-        if time is None:
+        carried = carried or (value == value and position in reader.carriers)
+    for combination in reader.blanks:
+        if rows_with([document], combination):
             return None
-    else:
-        time = np.array([received], np.int64)
-    return Readings(
-        [route.places[0].device],
-        np.array([reader.index], np.int32),
-        time,
-        np.array([received], np.int64),
-        np.array([route.source], np.uint32),
-        np.array([0 if reader.time_paths else UNSTAMPED], np.uint8),
-        np.array([values], np.float64),
-    )
+    if reader.table_key:
+        if (row := reader.table.get(to_text(reader.table_key.get(document, place.levels)) or "")) is None:
+            return None
+        for position, constant in zip(reader.row_columns, row, strict=True):
+            values[position] = constant
+    return values if carried else None

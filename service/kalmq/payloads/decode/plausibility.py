@@ -38,15 +38,17 @@ class UnitWatch:
         self._samples: dict[str, list[list[float]]] = {}
         self._judged: dict[str, int] = {}
 
-    @property
-    def is_needed(self) -> bool:
-        return bool(self._open)
+    def wants(self, device: str) -> bool:
+        if not self._open:
+            return False
+        return self._judged.get(device, 0 if len(self._judged) < _DEVICES else _WINDOWS) < _WINDOWS
 
     def see(self, devices: list[str], time: NDArray[np.int64], values: Array) -> None:
-        for row, device in enumerate(devices if self._open else ()):
-            judged = self._judged.get(device, 0 if len(self._judged) < _DEVICES else _WINDOWS)
-            if judged == _WINDOWS:
+        wanted = self._open and any(map(self.wants, set(devices)))
+        for row, device in enumerate(devices if wanted else ()):
+            if not self.wants(device):
                 continue
+            judged = self._judged.get(device, 0)
             samples = self._samples.setdefault(device, [])
             samples.append([time[row] / 1e9, *values[row].tolist()])
             self._judged[device] = judged + (len(samples) == _WINDOW)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import msgspec
 
+from kalmq.payloads.decode.lone import suits
 from kalmq.payloads.decode.selection import Levels
 from kalmq.payloads.decode.sensor import Place, SensorReader
 from kalmq.payloads.decode.settings import setting
@@ -23,6 +24,9 @@ class Audience:
         self.members = members
         """Each with the reason, if any, for which the topic alone rules the message out."""
         self.sparkplug = sparkplug
+        # Two readings of one filter share an estimate, so they have to go together.
+        filters = {reader.filter for reader, fault in members if not fault and suits(reader)}
+        self.suits_lone = len(filters) == len(members) > 0 and not sparkplug
 
 
 class Route(msgspec.Struct, gc=False):
@@ -50,6 +54,9 @@ class Router:
     def routes(self, topics: Sequence[str]) -> list[Route]:
         known = self._routes.get
         return [known(topic) or self._route(topic) for topic in topics]
+
+    def route(self, topic: str) -> Route:
+        return self._routes.get(topic) or self._route(topic)
 
     def forget_unused(self) -> None:
         """Let go of the topics that have not come since the last call."""

@@ -92,7 +92,7 @@ class SensorReader:
         self.location: Location = ("filters", spec.name, "sensors", sensor.name)
         self.width = spec.width
         self._limit = limits.readings_per_message
-        self._latency = round(config.latency * 1e9)
+        self.latency = round(config.latency * 1e9)
         with setting(self.location, "topic"):
             self.pattern = TopicPattern(config.topic)
         with setting(self.location, "exclude"):
@@ -108,8 +108,8 @@ class SensorReader:
         self.namer = DeviceNamer(config.device, self.pattern, self.location, limits.id_length)
         self._set_up_time(config.time or TimeOptions())
         self._set_up_columns(sensor.columns)
-        self._lists = [*config.lists, *self.time_options.field] if config.lists else []
-        self._watch = UnitWatch(f"{spec.name}.{sensor.name}", sensor)
+        self.lists = [*config.lists, *self.time_options.field] if config.lists else []
+        self.watch = UnitWatch(f"{spec.name}.{sensor.name}", sensor)
         lookups = [*(criterion.lookup for criterion in self.criteria), *filter(None, [self.table_key])]
         lookups += self.namer.parts if self.namer.in_payload else []
         self.lookups = lookups
@@ -117,22 +117,13 @@ class SensorReader:
         self.paths = [
             *(path for reader in self.columns.values() for path in (reader.path, reader.unit_path) if path),
             *(lookup.path for lookup in lookups if lookup.path),
-            *(path for combination in self._blanks for path, _ in combination),
+            *(path for combination in self.blanks for path, _ in combination),
             *self.time_paths,
             *([self._rate] if isinstance(self._rate, Path) else []),
         ]
         """Everything that is read from a document."""
         self._roots = set().union(*(path.roots for path in self.paths)) - {WHOLE}
         self._takes_arrays = any(path.indexes for path in self.paths)
-        self.is_plain = (
-            config.format == "json"
-            and not (self.each or lookups or self._blanks or self._latency or self._row_columns)
-            and not self._watch.is_needed
-            and len(self.time_paths) < 2
-            and not self.time_options.dates_only
-            and all(reader.is_plain for reader in self.columns.values())
-        )
-        """Whether a payload's numbers are a reading as they are."""
 
     def _set_up_time(self, options: TimeOptions) -> None:
         self._self_timed = self.config.format in SELF_TIMED and not options.field
@@ -152,7 +143,7 @@ class SensorReader:
         fields = self.config.fields
         computed = any(field.value is not None for field in fields.values())
         carriers = [c for c in columns if c.kind == "field" or (c.kind == "msg" and computed)]
-        self._carriers = [columns.index(column) for column in carriers]
+        self.carriers = [columns.index(column) for column in carriers]
         """The columns of which a reading needs at least one."""
         self.bare = len(carriers) == 1 and self.config.bare
         self.columns = {
@@ -166,14 +157,14 @@ class SensorReader:
             for position, column in enumerate(columns)
             if column.kind != "row"
         }
-        self._row_columns = [position for position, column in enumerate(columns) if column.kind == "row"]
-        self._table = {
-            key: [row.get(columns[position].name, np.nan) for position in self._row_columns]
+        self.row_columns = [position for position, column in enumerate(columns) if column.kind == "row"]
+        self.table = {
+            key: [row.get(columns[position].name, np.nan) for position in self.row_columns]
             for key, row in (self.config.table.rows if self.config.table else {}).items()
         }
         by_name = {column.name: column.path for column in reversed(columns)}
         with setting(self.location, "no_value"):
-            self._blanks = [
+            self.blanks = [
                 [(Path(by_name.get(name, name)), value) for name, value in combination.items()]
                 for combination in self.config.no_value
                 if combination
@@ -193,7 +184,7 @@ class SensorReader:
 
     def read(self, rows: Rows, received: NDArray[np.int64], refusals: list[Refusal]) -> Part | None:
         """The readings in parsed payloads. What gives none is added to `refusals`."""
-        if self.each or self._lists or set(map(type, rows.documents)) != {dict}:
+        if self.each or self.lists or set(map(type, rows.documents)) != {dict}:
             rows = self._unpack(rows, refusals)
         for criterion in self.criteria:
             rows = self._select(rows, criterion, refusals)
@@ -209,8 +200,8 @@ class SensorReader:
         if self.time_options.dates_only:
             undated = (time < OWN_CLOCK_BELOW_NS) & (received[origins] != NO_TIME)
             time[undated], flags[undated] = received[origins][undated], UNSTAMPED
-        if self._latency:
-            time -= self._latency
+        if self.latency:
+            time -= self.latency
         if rows.batched and self._rate:
             spread_by_rate(self._rate, rows.documents, origins, time, flags, faults)
         elif rows.batched:
@@ -221,7 +212,7 @@ class SensorReader:
             part = part.take([row for row in range(len(devices)) if row not in faults])
         if rows.batched and self.config.interval == "ending":
             mark_midway(part.devices, part.origins, part.time, part.flags)
-        self._watch.see(part.devices, part.time, part.values)
+        self.watch.see(part.devices, part.time, part.values)
         return part if part.devices else None
 
     def _unpack(self, rows: Rows, refusals: list[Refusal]) -> Rows:
@@ -256,8 +247,8 @@ class SensorReader:
             items = payload
             if not all(isinstance(item, dict) for item in items):
                 return [BadMessage(Reason.WRONG_TYPE, 'the payload is an array of values. See "each"')]
-        elif self._lists and isinstance(payload, dict):
-            return side_by_side(payload, self._lists, self._limit)
+        elif self.lists and isinstance(payload, dict):
+            return side_by_side(payload, self.lists, self._limit)
         else:
             return [self._document(payload)]
         items = items if isinstance(items, list) else [items]
@@ -295,19 +286,17 @@ class SensorReader:
         values.fill(np.nan)
         dropped: Faults = {}
         for position, reader in self.columns.items():
-            values[:, position] = reader.read(
-                documents, faults, dropped if position in self._carriers else {}
-            )
-        for combination in self._blanks:
-            for row in _rows_with(documents, combination):
+            values[:, position] = reader.read(documents, faults, dropped if position in self.carriers else {})
+        for combination in self.blanks:
+            for row in rows_with(documents, combination):
                 faults.setdefault(row, self._no_value)
         if np.count_nonzero(np.isfinite(values)) == len(documents) * len(self.columns):
             return values
         for row, position in np.argwhere(np.isinf(values)).tolist():
             detail = f'"{self.columns[position].name}" is infinite'
             faults.setdefault(row, BadMessage(Reason.OUT_OF_RANGE, detail))
-        if self._carriers:
-            for row in np.flatnonzero(np.isnan(values[:, self._carriers]).all(axis=1)).tolist():
+        if self.carriers:
+            for row in np.flatnonzero(np.isnan(values[:, self.carriers]).all(axis=1)).tolist():
                 faults.setdefault(row, dropped.get(row, self._no_value))
         return values
 
@@ -326,15 +315,15 @@ class SensorReader:
         return devices
 
     def _look_up_rows(self, rows: Rows, key: Lookup, values: NDArray[np.float64], faults: Faults) -> None:
-        blank = [np.nan] * len(self._row_columns)
+        blank = [np.nan] * len(self.row_columns)
         unknown = BadMessage(Reason.UNKNOWN_ROW, f'"{key.text}" is absent or names no row of the table')
         found = []
         for row, (document, place) in enumerate(zip(rows.documents, rows.places, strict=True)):
-            constants = self._table.get(to_text(key.get(document, place.levels)) or "")
+            constants = self.table.get(to_text(key.get(document, place.levels)) or "")
             if constants is None:
                 faults.setdefault(row, unknown)
             found.append(constants or blank)
-        values[:, self._row_columns] = found
+        values[:, self.row_columns] = found
 
     def _times(
         self, documents: list[Document], received: NDArray[np.int64], devices: list[str], faults: Faults
@@ -379,7 +368,7 @@ class SensorReader:
         return (0 if arrival == NO_TIME else arrival) + round(float(offset) * 1e6) * 1000
 
 
-def _rows_with(documents: list[Document], combination: list[tuple[Path, float]]) -> Sequence[int]:
+def rows_with(documents: list[Document], combination: list[tuple[Path, float]]) -> Sequence[int]:
     """The rows that have every value of a combination."""
     rows: Sequence[int] = range(len(documents))
     for path, wanted in combination:

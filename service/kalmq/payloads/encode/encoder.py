@@ -2,25 +2,28 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import repeat
 from typing import Any
 
 import msgspec
 import numpy as np
+from msgspec.structs import astuple
 from numpy.typing import NDArray
 
-from kalmq.engine.batch import Details, Estimates, Outcome
+from kalmq.engine.batch import Details, Estimate, Estimates, Outcome
 from kalmq.models.spec import FilterSpec
 from kalmq.payloads.encode.discovery import announcements, config_topics, offline
 from kalmq.payloads.encode.rejected import REPORTED, rejection_payload
 from kalmq.payloads.encode.sieve import Sieve
 from kalmq.payloads.formats.influx import format_line
 from kalmq.payloads.messages import Messages, Publication, Rejection
-from kalmq.payloads.times import to_seconds
+from kalmq.payloads.times import one_to_seconds, to_seconds
 from kalmq.payloads.topics import fill_devices, fill_topic
 
 _JSON = msgspec.json.Encoder()
 _OUTCOMES = dict(enumerate(outcome.name.lower() for outcome in Outcome))
+_TOPICS_KEPT = 4096
 _UNKNOWN_DEVICE = "unknown"
 _HEAD = ("filter", "device", "time", "seq", "state", "std", "sensor", "outcome", "nis")
 
@@ -53,10 +56,36 @@ class Encoder:
             [fill_topic(values, filter=spec.name, name=n) for n in spec.names] if values else []
         )
         self.sieve = Sieve(spec)
+        publish = self._publish
+        self._flags, self._announces = (publish.qos, publish.retain), publish.home_assistant is not None
+        topic = self._topic
+        self._topic_of = lru_cache(_TOPICS_KEPT)(lambda device: fill_devices(topic, [device])[0])
+        plain = publish.format == "json" and not (publish.covariance or values) and publish.round is None
+        self._plain_record = _record(_HEAD + (("lat", "lon") if self._position else ())) if plain else None
 
     def estimates(self, estimates: Estimates, details: Details | None = None) -> list[Publication]:
         """The first estimate of a device has its Home Assistant discovery in front, if that is on."""
         return self.announce(estimates.devices) + self.messages(estimates, self.records(estimates, details))
+
+    def estimate(self, estimate: Estimate) -> list[Publication]:
+        """What `estimates` gives for one. The usual payload takes a short way."""
+        if self._plain_record is None:
+            return self.estimates(estimate.as_batch())
+        device, time, seq, sensor, outcome, nis, mean, std, _ = astuple(estimate)
+        record = self._plain_record(
+            self.spec.name,
+            device,
+            one_to_seconds(time),
+            seq,
+            self._values(*mean),
+            self._values(*std),
+            self._sensors[sensor],
+            _OUTCOMES.get(outcome),
+            nis,
+            *map(mean.__getitem__, self._position or ()),
+        )
+        messages: list[Publication] = [(self._topic_of(device), _JSON.encode(record), *self._flags)]
+        return self.announce([device]) + messages if self._announces else messages
 
     def timed(self, estimates: Estimates, forecast: Estimates | None = None) -> list[Publication]:
         """Estimates of `publish.every`."""

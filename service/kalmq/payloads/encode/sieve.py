@@ -43,16 +43,18 @@ class Sieve:
         """The rows to publish, which with `forced` are all. Without `now`, each counts at its own time."""
         times = (estimates.time / 1e9).tolist() if now is None else [now] * len(estimates)
         columns = estimates.devices, times, estimates.mean.tolist(), estimates.std.tolist()
-        rows = []
-        for row, (device, time, mean, std) in enumerate(zip(*columns, strict=True)):
-            sent = self._sent.get(device) or self._sent.setdefault(device, _Sent())
-            pause = abs(time - sent.time)
-            sent.held = not sent.mean or pause >= self._heartbeat or self._has_changed(sent, mean, std)
-            if forced or (sent.held and pause >= self._throttle):
-                sent.time, sent.mean, sent.std, sent.held = time, mean, std, False
-                rows.append(row)
-            self._set_alarm(device, sent, self._next(sent))
-        return rows
+        return [row for row, one in enumerate(zip(*columns, strict=True)) if self.passes(*one, forced=forced)]
+
+    def passes(
+        self, device: str, time: float, mean: list[float], std: list[float], *, forced: bool = False
+    ) -> bool:
+        sent = self._sent.get(device) or self._sent.setdefault(device, _Sent())
+        pause = abs(time - sent.time)
+        sent.held = not sent.mean or pause >= self._heartbeat or self._has_changed(sent, mean, std)
+        if passes := forced or (sent.held and pause >= self._throttle):
+            sent.time, sent.mean, sent.std, sent.held = time, mean, std, False
+        self._set_alarm(device, sent, self._next(sent))
+        return passes
 
     def sift(self, estimates: Estimates, now: float | None = None, *, forced: bool = False) -> Estimates:
         if not self.active:

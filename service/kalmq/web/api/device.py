@@ -35,6 +35,7 @@ def capture_device(shard: "Shard", name: str, device: str) -> Capture | None:
     engine = shard.engines.get(name)
     if engine is None or (history := engine.timeline(device)) is None:
         return None
+    shard.lanes[name].fold()
     history = shard.lanes[name].recent.extend(device, history)
     return Capture(engine.spec, engine.latest([device]), *shard.health[name].judge([device]), history)
 
