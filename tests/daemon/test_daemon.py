@@ -274,12 +274,13 @@ def test_the_process_reloads_on_sighup_refuses_a_twin_and_exits_cleanly_on_sigte
     )
 
 
-def test_it_never_holds_the_compilers_or_the_scientific_libraries(broker, run_daemon):
-    """The first start has a model to compile, and a unit to look up."""
+def test_it_never_holds_the_compilers_or_the_scientific_libraries(broker, run_daemon, tmp_path):
+    """Not even in a first start, with kernels and a model to compile and a unit to look up."""
     settings = carts()
-    settings["filters"]["carts"]["model"]["states"]["vy"]["rate"] = f"-vy / {time.time()}"
     settings["filters"]["carts"]["sensors"]["fix"]["fields"]["x"] |= {"unit": "furlong", "to": "m"}
-    daemon = run_daemon(broker, settings, wrapper=["env", "PYTHONPROFILEIMPORTTIME=1"])
+    daemon = run_daemon(
+        broker, settings, wrapper=["env", "PYTHONPROFILEIMPORTTIME=1", f"KALMQ_CACHE={tmp_path}/cache"]
+    )
     publish(broker, drive(2, 50))
     counted(daemon, 100)
     assert "Compiling the model" in daemon.log()

@@ -252,3 +252,15 @@ def test_the_status_topic_tells_of_a_crash(mosquitto):
         pump(link, lambda: heard.messages)
         link._connection.client.abort()
         assert payloads_of(heard.wait(2)) == [b"online", b"offline"]
+
+
+@pytest.mark.parametrize(("keepalive", "rest_s"), [(15, 1.0), (2, 0.2)])
+def test_a_calm_link_rests_long_but_never_on_what_it_could_send(broker, keepalive, rest_s):
+    with open_link(broker.url, keepalive=keepalive) as link:
+        pump(link, lambda: link.listening_since_ns is not None and not link.outbox)
+        timeouts = []
+        link.waiter.wait = lambda readable, writable, timeout, nap: timeouts.append(timeout)
+        link.turn(60)
+        link.outbox.extend(outgoing(3))
+        link.turn(60)
+        assert (timeouts, len(link.outbox.waiting)) == ([rest_s, 0], 0)

@@ -68,7 +68,7 @@ class Ingress(Worker):
             # Waking for each packet would cost more than it does to decode it.
             nap_s = min(_NAP_PER_MESSAGE_S * self._most_unacknowledged, _LONGEST_NAP_S)
             time.sleep(nap_s)
-            link.waited_s += nap_s
+            link.waiter.waited_s += nap_s
         link.turn(0.0 if self._may_take() else _IDLE_S)
         self._follow_orders()
         self._committed += dispatcher.collect()

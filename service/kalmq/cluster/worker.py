@@ -184,7 +184,7 @@ class Worker(ABC):
                 time.sleep(STORE_RETRY_S)
             else:
                 self.store_works()
-                # The compilers leave so many objects that a full collection would hold the loop for 0.1 s.
+                # Imports leave so many objects that a full collection would hold the loop.
                 gc.freeze()
                 return
 
@@ -194,7 +194,7 @@ class Worker(ABC):
             self._last_turn = time.monotonic()
             self._questions.answer(self)
             self.turn()
-            self._holds.turned(time.monotonic(), self.link.waited_s)
+            self._holds.turned(time.monotonic(), self.link.waiter.waited_s)
             problems = self.link.problems() + ([f"Store {self.store_problem}"] if self.store_problem else [])
             flowing = self.link.listening_since_ns is not None and self.store_problem is None
             self._state = self.observe(State(tuple(problems), started=True, flowing=flowing))

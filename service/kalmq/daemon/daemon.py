@@ -52,7 +52,7 @@ class Daemon(Service):
             try:
                 for name, engine in loop.shard.engines.items():
                     log.info("%s: %d devices restored from %s.", name, len(engine), self._store.name)
-                # The compilers leave so many objects that a full collection would hold the loop for 0.1 s.
+                # Imports leave so many objects that a full collection would hold the loop.
                 gc.freeze()
                 self._loop, self.running = loop, True
                 self._turn_until_stopped(loop)

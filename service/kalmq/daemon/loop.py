@@ -62,7 +62,7 @@ class Loop:
     def turn(self) -> None:
         """Wait for a moment at most, and do what there is to do. Raises `StoreError` for a lasting fault."""
         link, bypass, shard = self.link, self._bypass, self.shard
-        self._holds.turned(now := time.monotonic(), link.waited_s)
+        self._holds.turned(now := time.monotonic(), link.waiter.waited_s)
         try:
             if self._retry_at is not None:
                 if time.monotonic() >= self._retry_at:

@@ -15,12 +15,13 @@ def upper_tail(freedom: ArrayLike, value: ArrayLike) -> NDArray[np.float64]:
     With h = value / 2, each two further degrees of freedom beyond k add h^(k/2) exp(−h) / Γ(k/2 + 1).
     """
     degrees, half = np.broadcast_arrays(freedom, np.clip(np.asarray(value, float) / 2, 1e-300, 1e300))
-    odd, logarithm = degrees % 2 == 1, np.log(half)
+    odd = degrees % 2
     tail = np.zeros(half.shape)
-    tail[odd] = _erfc(np.sqrt(half[odd]))
-    for k in range(int(degrees.max(initial=0)) - 1):
-        if (counts := (odd == k % 2) & (k < degrees)).any():
-            tail += counts * np.exp(k / 2 * logarithm - half - math.lgamma(k / 2 + 1))
+    tail[odd == 1] = _erfc(np.sqrt(half[odd == 1]))
+    most = int(degrees.max(initial=0))
+    gammas = np.array([math.lgamma(k / 2 + 1) for k in range(most + 1)])
+    k, half = np.arange(0, most - 1, 2) + odd[..., None], half[..., None]
+    tail += np.exp(k / 2 * np.log(half) - half - gammas[k]).sum(axis=-1, where=k < degrees[..., None])
     return np.minimum(tail, 1.0)
 
 

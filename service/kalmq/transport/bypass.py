@@ -47,8 +47,8 @@ class Bypass:
         second.turn(timeout if blocked else 0.0)
         link.turn(0.0 if blocked else min(timeout, _POLL_S))
         link.traffic.published += second.traffic.published
-        link.waited_s += second.waited_s
-        second.traffic.published, second.waited_s = 0, 0.0
+        link.waiter.waited_s += second.waiter.waited_s
+        second.traffic.published, second.waiter.waited_s = 0, 0.0
         self._steer(second)
 
     def complete(self, batch: Batch, messages: list[Publication]) -> None:

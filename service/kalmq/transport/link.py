@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import select
-import socket
 import threading
 import time
 from collections.abc import Iterable, Sequence
@@ -16,10 +15,13 @@ from kalmq.transport.connection import Connection, Traffic
 from kalmq.transport.dial import Fault, dial
 from kalmq.transport.queues import Batch, Inbox, Outbox, subject
 from kalmq.transport.redial import SHORT_LIFE_S, Redial
+from kalmq.transport.waiter import Waiter
 from kalmq.transport.wire import BufferedClient
 
 _UPKEEP_S = 0.1
 _LONGEST_REST_S = 1.0
+_CROWD, _NAP_S = 250, 0.002
+"""With this many unconfirmed the broker has work at hand. Waking at each PUBACK would slow both down."""
 _STRIKES = 3
 _BLOCKS_PER_TURN = 4
 
@@ -52,8 +54,7 @@ class Link:
         """Its own messages are wanted back, as one filter reads another's."""
         self.had_session = False
         """The broker should have a session for us, from this process or an earlier one."""
-        self.waited_s = 0.0
-        """All the time spent waiting for the socket or for `wake`."""
+        self.waiter = Waiter()
         self._throttle = Throttle(log)
         self._connection: Connection | None = None
         self._dialling: Future[BufferedClient] | None = None
@@ -65,9 +66,6 @@ class Link:
         self._suspect: Publication | None = None
         self._overflow: Inbox | None = None
         self._closing = self._peer_waits = False
-        self._alarm, self._bell = socket.socketpair()
-        self._alarms = [self._alarm.fileno()]
-        self._bell.setblocking(False)
 
     @property
     def connected(self) -> bool:
@@ -127,8 +125,7 @@ class Link:
 
     def wake(self) -> None:
         """Cut short the wait of the present or the next turn."""
-        with contextlib.suppress(OSError):
-            self._bell.send(b"\0")
+        self.waiter.wake()
 
     def turn(self, timeout: float) -> None:
         """Wait for the socket at most this long, then move what can be moved."""
@@ -138,9 +135,12 @@ class Link:
             self._rest_s = min(_LONGEST_REST_S, self.config.keepalive / 10) if self._is_calm() else _UPKEEP_S
             self._next_upkeep = now + self._rest_s
         timeout = max(0.0, min(timeout, self._rest_s))
+        if waiting := len(self.outbox.waiting):
+            self.flush()
+            timeout = timeout if len(self.outbox.waiting) == waiting else 0.0
         connection = self._connection
         if connection is None:
-            self._wait([], [], min(timeout, _UPKEEP_S))
+            self.waiter.wait([], [], min(timeout, _UPKEEP_S))
             return
         client, sockets = connection.client, connection.sockets
         reading = not self.inbox.topics or self._may_read(client)
@@ -148,10 +148,9 @@ class Link:
         if timeout and self._peer_waits:
             self._peer_waits = False
             client.hurry_peer()
-        if (
-            self._wait(sockets if reading else [], sockets if client.unsent else [], 0.0 if held else timeout)
-            or held
-        ):
+        nap = min(timeout, _NAP_S) if len(self.outbox.in_flight) >= _CROWD else 0.0
+        readable, writable = sockets if reading else [], sockets if client.unsent else []
+        if self.waiter.wait(readable, writable, 0.0 if held else timeout - nap, nap) or held:
             self._read(connection)
         elif not reading:
             client.count_as_alive()
@@ -196,8 +195,7 @@ class Link:
 
     def close(self) -> None:
         self._abandon()
-        self._alarm.close()
-        self._bell.close()
+        self.waiter.close()
 
     def _abandon(self) -> None:
         if self._connection is not None:
@@ -205,16 +203,6 @@ class Link:
         if self._dialling is not None:
             self._dialling.add_done_callback(_close_unused)
             self._dialling = None
-
-    def _wait(self, readable: list[int], writable: list[int], timeout: float) -> bool:
-        """Returns whether the broker's socket can be read."""
-        began = time.monotonic()
-        ready = select.select(self._alarms + readable, writable, (), timeout)[0]
-        self.waited_s += time.monotonic() - began
-        if self._alarms[0] in ready:
-            self._alarm.recv(4096)
-            return len(ready) > 1
-        return bool(ready)
 
     def _may_read(self, client: BufferedClient) -> bool:
         """A full inbox pushes back through TCP, unless the outbox waits for PUBACKs that lie behind messages.

@@ -3,7 +3,6 @@
 import hmac
 import json
 import logging
-import select
 import socket
 import socketserver
 import threading
@@ -15,6 +14,7 @@ from urllib.parse import parse_qsl, urlsplit
 
 from kalmq.config.service import is_loopback
 from kalmq.throttle import Throttle
+from kalmq.transport.waiter import Waiter
 from kalmq.web.fleet import Fleet, Response
 from kalmq.web.metrics import CONTENT_TYPE
 
@@ -57,21 +57,22 @@ class WebServer(socketserver.ThreadingTCPServer):
         host, port = self.socket.getsockname()[:2]
         self.private = is_loopback(host)
         self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-        self._alarm, self._bell = socket.socketpair()
+        self._waiter, self._closing = Waiter(), False
         self._thread = threading.Thread(target=self._serve, name="kalmq-http", daemon=True)
         self._thread.start()
 
     def close(self) -> None:
-        self._bell.send(b"\0")
+        self._closing = True
+        self._waiter.wake()
         self._thread.join()
-        self._alarm.close()
-        self._bell.close()
+        self._waiter.close()
         self.server_close()
 
     def _serve(self) -> None:
         """`serve_forever` would wake several times a second to see whether it should stop."""
-        while self._alarm not in select.select([self.socket, self._alarm], [], [])[0]:
-            self.handle_request()
+        while not self._closing:
+            if self._waiter.wait([self.fileno()], [], None):
+                self.handle_request()
 
     def answer(self, target: str, host: str, authorization: str) -> Response:
         try:
