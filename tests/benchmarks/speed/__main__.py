@@ -8,6 +8,8 @@ PARTS = {
     part.__name__: part
     for part in (
         steady.steady,
+        steady.trickle,
+        steady.idle,
         broker.throughput,
         engine.in_order,
         engine.rewinding,

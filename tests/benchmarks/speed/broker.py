@@ -2,6 +2,7 @@
 
 import json
 import select
+import sys
 import time
 from functools import partial
 
@@ -14,6 +15,11 @@ from tests.benchmarks.speed.workload import LEARNING, START, STRAIGHT, check_agr
 
 _SETTLE_S = 80
 """Long enough for a round of snapshots and one of verdicts."""
+_SNAPSHOT_SOON = """
+import sys, kalmq.shard.shard, kalmq.cli.main
+kalmq.shard.shard.SNAPSHOT_EVERY_S, sys.argv = 60, sys.argv[3:]
+kalmq.cli.main.main()
+"""
 
 
 def backlog_of(readings, end=0):
@@ -29,7 +35,7 @@ def _drained(contestant, packets, expected):
     elif contestant == "fuse":
         # It fuses late readings as if they were new, so it is only near.
         assert np.median([np.hypot(*(states[key] - expected[key])[:2]) for key in expected]) < 3
-    return seconds / len(packets), cpu / len(packets)
+    return np.array([seconds, *cpu]) / len(packets)
 
 
 def throughput(rounds):
@@ -41,6 +47,8 @@ def throughput(rounds):
     yield speed_row("Through Mosquitto, 1,000 devices, 10% late", ours[0], theirs[0], "paho + FilterPy")
     yield speed_row("The same", ours[0], echo[0], "libmosquitto echo")
     yield speed_row("The same, in CPU time", ours[1], theirs[1], "paho + FilterPy")
+    busy = f"{ours[2] / ours[0]:.0%}", f"{echo[2] / echo[0]:.0%}, libmosquitto echo"
+    yield Row("The same: share of the time that the broker is busy", *busy, "")
 
 
 def _delays(contestant, rate, seconds=6):
@@ -88,7 +96,7 @@ def _crowd(devices, each, watch, configuration=STRAIGHT, late=0.0):
 
     def run():
         holds = []
-        with stage("kalmq", configuration) as scene:
+        with stage("kalmq", configuration, wrapper=[sys.executable, "-c", _SNAPSHOT_SOON]) as scene:
             drain(scene, backlog_of(readings.take(slice(0)), end=-1))
             before = resident_bytes(scene.process)
             seconds, _, states = drain(scene, packets)

@@ -15,6 +15,8 @@ from tests.benchmarks.speed.workload import STRAIGHT, check_agreement, final_sta
 from tests.support.brokers import Mosquitto
 from tests.support.daemon import DaemonProcess
 
+RELEASED = "1c4f851"
+
 
 def replay(rounds):
     readings = fleet(1000, 1000)
@@ -46,18 +48,12 @@ def replay(rounds):
     )
 
 
-def start(rounds):
-    def bare():
-        with stopwatch() as watch:
-            process = subprocess.Popen(rival("numba_start"), stdout=subprocess.PIPE)
-            assert process.stdout.readline() == b"42\n"
-        process.communicate()
-        return watch.seconds
-
-    with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name, "broker")) as broker:
-
-        def kalmq():
-            daemon = DaemonProcess(Path(name), broker.url, STRAIGHT)
+def _start(broker, source):
+    """The seconds until it is ready with an empty cache, and again."""
+    with tempfile.TemporaryDirectory() as name:
+        environment = ["env", f"PYTHONPATH={source}", f"KALMQ_CACHE={name}/cache"]
+        daemon = DaemonProcess(Path(name), broker.url, STRAIGHT, wrapper=environment)
+        for _ in range(2):
             try:
                 with stopwatch() as watch:
                     daemon.start(wait=False)
@@ -66,13 +62,16 @@ def start(rounds):
                         time.sleep(0.01)
             finally:
                 daemon.stop()
-            return watch.seconds
+            yield watch.seconds
 
-        alternate(1, kalmq, bare)
-        ours, theirs = alternate(rounds, kalmq, bare)
-    yield Row(
-        "Start to ready",
-        f"{ours:.2f} s",
-        f"{theirs:.2f} s, one cached Numba function",
-        f"{ours / theirs:.1f}× the time",
-    )
+
+def start(rounds):
+    """It takes the first release from git's history."""
+    with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name, "broker")) as broker:
+        root = Path(__file__).parents[3]
+        archive = subprocess.check_output(["git", "archive", RELEASED, "service"], cwd=root)
+        subprocess.run(["tar", "-x", "-C", name], input=archive, check=True)
+        runs = (partial(lambda at: list(_start(broker, at)), Path(each, "service")) for each in (root, name))
+        ours, theirs = alternate(rounds, *runs)
+    for work, now, then in zip(("First start to ready", "Later starts"), ours, theirs, strict=True):
+        yield Row(work, f"{now:.1f} s", f"{then:.1f} s, release {RELEASED}", f"{now / then:.2f}× the time")

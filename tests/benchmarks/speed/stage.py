@@ -38,7 +38,7 @@ def stage(contestant, configuration=STRAIGHT, options="", wrapper=()):
         if contestant == "kalmq":
             store = {"store": f"sqlite:///{folder}/kalmq.db{options}"}
             daemon = stack.enter_context(
-                DaemonProcess(folder, broker.url, configuration | store, wrapper=wrapper)
+                DaemonProcess(folder, broker.url, store | configuration, wrapper=wrapper)
             )
             process = daemon.process
         else:
@@ -49,7 +49,9 @@ def stage(contestant, configuration=STRAIGHT, options="", wrapper=()):
             assert process.stdout.readline() == b"ready\n"
         sensors = stack.enter_context(Peer(broker, "sensors"))
         consumer = stack.enter_context(Peer(broker, "consumer", "fused/#"))
-        yield SimpleNamespace(daemon=daemon, process=process, sensors=sensors, consumer=consumer)
+        yield SimpleNamespace(
+            broker=broker, daemon=daemon, process=process, sensors=sensors, consumer=consumer
+        )
 
 
 def cpu_seconds(process):
@@ -70,17 +72,18 @@ def resident_bytes(process):
 def drain(scene, packets, *, paused=True):
     """Queue a backlog on the broker, and time the contestant until the answer to a last message is heard.
 
-    Returns the seconds, its CPU seconds, and each device's last state.
+    Returns the seconds, its own and the broker's CPU seconds, and each device's last state.
     """
     if paused:
         scene.process.send_signal(signal.SIGSTOP)
     scene.sensors.send_all(packets)
-    last, cpu = {}, cpu_seconds(scene.process)
+    processes = scene.process, scene.broker.process
+    last, before = {}, list(map(cpu_seconds, processes))
     with stopwatch() as watch:
         scene.process.send_signal(signal.SIGCONT)
         while b"fused/cars/end" not in last:
             last.update(scene.consumer.receive())
-    cpu = cpu_seconds(scene.process) - cpu
+    cpu = [cpu_seconds(process) - earlier for process, earlier in zip(processes, before, strict=True)]
     # Corrections of the same batch may follow.
     last.update(scene.consumer.rest())
     return watch.seconds, cpu, states_in(last)

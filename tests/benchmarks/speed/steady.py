@@ -63,3 +63,25 @@ def steady(rounds, rate=200, seconds=300):
     sizes = f"{ours[2] / 1e6:.0f} MB", f"{script[2] / 1e6:.0f} MB, paho + FilterPy"
     yield Row("The same: resident memory", *sizes, f"{ours[2] / script[2]:.2f}×")
     yield Row("The same: written a message", f"{ours[1] / rate / 1e3:.2f} kB", "", "")
+
+
+def trickle(rounds, seconds=3660):
+    """Long enough for the hourly snapshots."""
+    usual, flash = paced(
+        [partial(stage, "kalmq", options=options) for options in ("", "?sync=60s")], 1, seconds
+    )
+    for name, figures in (("by default", usual), ("with `?sync=60s`", flash)):
+        yield Row(f"1 message/s: written a day, {name}", f"{figures[1] * _DAY_S / 1e6:.0f} MB", "", "")
+
+
+def idle(rounds, seconds=120):
+    with stage("kalmq") as scene:
+        readings = fleet(DEVICES, 60)
+        readings.time += int(time.time()) - START - 60
+        scene.sensors.send_all(publications(readings.messages()))
+        time.sleep(_WARM_UP_S)
+        before = _usage([scene])
+        time.sleep(seconds)
+        [(cpu, _)] = (_usage([scene]) - before) / seconds
+        assert scene.daemon.metric("kalmq_devices") == DEVICES
+    yield Row(f"Idle, with {DEVICES} devices", f"{cpu:.2%} of a core", "", "")
