@@ -54,7 +54,7 @@ def load(file: bytes, symbol: str) -> int:
             starts[index] = size + -size % max(section.alignment, 1)
             size = starts[index] + section.size
     image = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
-    base = ctypes.addressof(ctypes.c_char.from_buffer(image))
+    base = _start_of(image)
     for index, start in starts.items():
         image[start : start + sections[index].size] = contents[index]
 
@@ -75,6 +75,10 @@ def load(file: bytes, symbol: str) -> int:
     return found[symbol]
 
 
+def _start_of(image: mmap.mmap) -> int:
+    return ctypes.addressof(ctypes.c_char.from_buffer(image))
+
+
 def _external(process: ctypes.CDLL, name: str) -> int:
     try:
         return ctypes.addressof(ctypes.c_char.in_dll(process, name))
@@ -91,7 +95,7 @@ def _relocate(image: mmap.mmap, machine: int, kind: int, at: int, address: int, 
     if kind in _ARM_QUARTERS:
         bits = (address >> _ARM_QUARTERS[kind] & 0xFFFF) << 5
     else:
-        # Only calls of named functions are left to the loader, so one jump serves each symbol.
-        _ARM_JUMP.pack_into(image, jump := symbol * _ARM_JUMP.size, 0x58000050, 0xD61F0200, address)
-        bits = (jump - at) >> 2 & 0x3FFFFFF
+        if not 0 <= (target := address - _start_of(image)) < len(image):
+            _ARM_JUMP.pack_into(image, target := symbol * _ARM_JUMP.size, 0x58000050, 0xD61F0200, address)
+        bits = (target - at) >> 2 & 0x3FFFFFF
     struct.pack_into("<I", image, at, struct.unpack_from("<I", image, at)[0] | bits)

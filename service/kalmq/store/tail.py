@@ -15,7 +15,7 @@ import secrets
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -59,6 +59,10 @@ class Tail:
         except (OSError, ValueError) as error:
             os.close(self._file)
             raise OSError(*error.args) from None
+        # Its name must outlast a power cut too. Not every system can open a folder.
+        with suppress(OSError), ExitStack() as stack:
+            stack.callback(os.close, folder := os.open(path.parent, os.O_RDONLY))
+            os.fsync(folder)
         if hasattr(mmap, "MADV_RANDOM"):
             self._map.madvise(mmap.MADV_RANDOM)
         self._at, self._end = _FIRST, PIECE_BYTES

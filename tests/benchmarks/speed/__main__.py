@@ -20,6 +20,7 @@ PARTS = {
         broker.learning,
         engine.backlog,
         commands.start,
+        commands.restart,
         engine.estimators,
     )
 }

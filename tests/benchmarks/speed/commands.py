@@ -9,11 +9,14 @@ from collections import deque
 from functools import partial
 from pathlib import Path
 
+from kalmq.shard.shard import JOURNAL_BYTES
+from kalmq.store.opening import open_store
 from tests.benchmarks.speed.contest import Row, alternate, stopwatch
 from tests.benchmarks.speed.stage import rival
 from tests.benchmarks.speed.workload import STRAIGHT, check_agreement, final_states, fleet
 from tests.support.brokers import Mosquitto
 from tests.support.daemon import DaemonProcess
+from tests.support.shards import Rig
 
 RELEASED = "1c4f851"
 
@@ -48,21 +51,24 @@ def replay(rounds):
     )
 
 
+def _until_ready(daemon):
+    try:
+        with stopwatch() as watch:
+            daemon.start(wait=False)
+            while not daemon.ready:
+                assert daemon.process.poll() is None, daemon.log()
+                time.sleep(0.01)
+    finally:
+        daemon.stop()
+    return watch.seconds
+
+
 def _start(broker, source):
-    """The seconds until it is ready with an empty cache, and again."""
+    """With an empty cache, and again."""
     with tempfile.TemporaryDirectory() as name:
         environment = ["env", f"PYTHONPATH={source}", f"KALMQ_CACHE={name}/cache"]
         daemon = DaemonProcess(Path(name), broker.url, STRAIGHT, wrapper=environment)
-        for _ in range(2):
-            try:
-                with stopwatch() as watch:
-                    daemon.start(wait=False)
-                    while not daemon.ready:
-                        assert daemon.process.poll() is None, daemon.log()
-                        time.sleep(0.01)
-            finally:
-                daemon.stop()
-            yield watch.seconds
+        return _until_ready(daemon), _until_ready(daemon)
 
 
 def start(rounds):
@@ -71,7 +77,26 @@ def start(rounds):
         root = Path(__file__).parents[3]
         archive = subprocess.check_output(["git", "archive", RELEASED, "service"], cwd=root)
         subprocess.run(["tar", "-x", "-C", name], input=archive, check=True)
-        runs = (partial(lambda at: list(_start(broker, at)), Path(each, "service")) for each in (root, name))
+        runs = (partial(_start, broker, Path(each, "service")) for each in (root, name))
         ours, theirs = alternate(rounds, *runs)
     for work, now, then in zip(("First start to ready", "Later starts"), ours, theirs, strict=True):
         yield Row(work, f"{now:.1f} s", f"{then:.1f} s, release {RELEASED}", f"{now / then:.2f}× the time")
+
+
+def restart(rounds):
+    """After a kill, with as many lone readings in the journal as it holds before snapshots are due."""
+    messages = fleet(100, 600).in_order().messages()
+    with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name, "broker")) as broker:
+
+        def run(each):
+            daemon = DaemonProcess(Path(tempfile.mkdtemp(dir=name)), broker.url, STRAIGHT)
+            with open_store(f"sqlite:///{daemon.store_path}") as store:
+                rig = Rig(store, STRAIGHT)
+                for start in range(0, each, 100):
+                    if rig.shard.ledger.journal_bytes < JOURNAL_BYTES:
+                        rig.feed_singly(messages[start : start + 100])
+            return _until_ready(daemon), rig.shard.ledger.position
+
+        (full, count), (empty, _) = alternate(rounds, partial(run, len(messages)), partial(run, 0))
+    figures = f"{full:.1f} s", f"{empty:.1f} s, an empty store", f"{full / empty:.1f}× the time"
+    yield Row(f"Start after a kill, with the longest journal ({round(count, -3):,.0f} readings)", *figures)
