@@ -112,11 +112,13 @@ def test_a_power_cut_leaves_an_unbroken_journal_with_all_that_was_synced(url, tm
         assert 2 <= len(syncs) <= 4, "it waits for the disk about once around the ring"
 
 
-def test_a_damaged_record_ends_the_tail(url, tmp_path):
+def test_a_damaged_record_ends_the_tail_with_a_warning(url, tmp_path, caplog):
     writer(url, 30).close()
     path = tmp_path / "kalmq.db-tail"
     path.write_bytes(path.read_bytes().replace(b"body 20", b"b0dy 20"))
+    writer(url).close()
     assert last_of(url, "own") == 19
+    assert caplog.text.count("kalmq.db-tail has a gap") == 1
 
 
 def test_the_tail_of_another_store_is_not_read(url, tmp_path):

@@ -9,6 +9,7 @@ from its ninth byte on; the file's first byte is the seal. A record is its lengt
 array of the position up to which messages are delivered, and entries.
 """
 
+import logging
 import mmap
 import os
 import secrets
@@ -31,6 +32,8 @@ _FIRST = 8
 _HEAD = struct.Struct("<II")
 _pack = msgspec.msgpack.Encoder().encode
 _unpack = msgspec.msgpack.Decoder(tuple[int, list[Entry]]).decode
+
+log = logging.getLogger(__name__)
 
 
 class Bookmark(NamedTuple):
@@ -115,6 +118,8 @@ def read(path: Path, bookmark: Bookmark, *, seal: bool) -> Rest:
             delivered = max(delivered, reached)
     while following := found.get(bookmark.position + len(entries) + 1):
         entries.append(following)
+    if seal and max(found, default=0) > bookmark.position + len(entries):
+        log.warning("%s has a gap, from a power cut or damage. The readings after it are lost.", path)
     return Rest(bookmark.epoch, entries, delivered)
 
 
@@ -123,6 +128,7 @@ def _records(piece: bytes, seed: int) -> Iterator[tuple[int, list[Entry]]]:
     while at + _HEAD.size <= len(piece):
         length, checksum = _HEAD.unpack_from(piece, at)
         body = piece[at + _HEAD.size : (at := at + _HEAD.size + length)]
-        if not body or zlib.crc32(body, seed) != checksum:
+        if not body:
             return
-        yield _unpack(body)
+        if zlib.crc32(body, seed) == checksum:
+            yield _unpack(body)
