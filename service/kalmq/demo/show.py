@@ -29,8 +29,8 @@ T = TypeVar("T")
 _ESTIMATES = f"fused/{scenario.FILTER}/+"
 _TERMINAL_REFRESH_S, _LOG_REFRESH_S = 1.0, 10.0
 _STARTING = """\
-The first start compiles the filter to machine code, which takes about a
-minute. Later starts reuse it, and take a few seconds.
+The first start compiles the filter to machine code, which takes some
+seconds. Later starts reuse it.
 """
 _INTRODUCTION = """\
 Simulated rovers report odometry, GPS, beacon ranges and a compass. Their
