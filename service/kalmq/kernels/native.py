@@ -106,7 +106,7 @@ class Structure(ctypes.Structure, metaclass=_LaidOut):
         self.held: dict[str, Any] = {}
         """What the arrays and links point to."""
         for name, size in self.defaults.items() if sizes else ():
-            item = get_args(self.__annotations__[name])[0]
+            item = get_args(type(self).__annotations__[name])[0]
             values[name] = np.full(math.prod(size.shape(sizes or {})), size.fill, item)
         self.attach(**values)
 
