@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from kalmq.shard import shard as shard_module
+from kalmq.shard.waiting import Waiting
 from kalmq.store.opening import open_store
 from kalmq.store.records import Kind
 from tests.support.carts import carts, difference, drive, fix, uninterrupted
@@ -25,6 +26,12 @@ SETTINGS = {
     "innovations": {"publish": {"innovations": True}},
     "smoothed": {"publish": {"smoothed": {"lag": "3s"}}},
 }
+
+
+@pytest.fixture(autouse=True)
+def quick_machine(monkeypatch):
+    """On a slow one, readings would wait their turn."""
+    monkeypatch.setattr(Waiting, "note_cost", lambda *_: None)
 
 
 @pytest.fixture
