@@ -11,7 +11,19 @@ from kalmq.payloads.decode.decoder import Decoder
 from tests.support.carts import as_batch, carts
 
 VALUES = [0, -1, 2.5, 7, 1e300, 10**18 + 1, 10**400, True, None, "3", "warm", [], {"a": 1}]
-STAMPS = [1772615700.25, 1772615700250, 12, 0.5, -3, 1e30, True, None, "2026-03-04T09:15:00Z", "1772615700"]
+STAMPS = [
+    1772615700.25,
+    1772615700250,
+    8.99e9,
+    12,
+    0.5,
+    -3,
+    1e30,
+    True,
+    None,
+    "2026-03-04T09:15:00Z",
+    "1772615700",
+]
 SENSORS = {
     "plain": {},
     "unstamped": {"time": None},
@@ -23,6 +35,7 @@ SENSORS = {
     "selected": {"where": {"y": 7}},
     "named in the payload": {"device": "y", "topic": "carts/+/fix"},
     "delayed": {"latency": 2},
+    "early by a century": {"latency": "-36500d"},
     "converted": {"fields": {"x": {"measures": "x", "std": 1, "unit": "degF", "to": "degC", "scale": 0.1}}},
     "bare": {"time": None, "fields": {"x": {"measures": "x", "std": 1}}},
     "perhaps stamped": {"time": {"field": "ts", "optional": True}},
@@ -33,7 +46,10 @@ SENSORS = {
         "fields": {"x": {"measures": "x + row.shift", "std": 1}},
     },
     "in a zone": {"time": {"field": "ts", "zone": "Europe/Oslo"}},
-    "with its unit": {"fields": {"x": {"measures": "x", "std": 1, "unit_from": "other", "to": "m"}}},
+    "with its unit": {"fields": {"x": {"measures": "x", "std": 1, "unit_from": "u", "to": "m", "scale": 3}}},
+    "perhaps with its unit": {
+        "fields": {"x": {"measures": "x", "std": 1, "unit_from": "u", "unit": "degF", "to": "degC"}}
+    },
     "in a list": {"each": "deep"},
 }
 
@@ -53,6 +69,7 @@ def test_the_short_way_gives_what_the_general_one_does(name):
         x, y, z = (rng.choice(VALUES[:4] if rng.random() < 0.8 else VALUES) for _ in range(3))
         other = rng.choice([0, 0, 0, 0, [[[[1]]]], "p" * 300])
         document = {"ts": rng.choice(STAMPS), "x": x, "y": y, "deep": {"z": z}, "other": other}
+        document["u"] = rng.choice(["m", "ft", "C", "F", "K", "", None, 3, "furlongs an hour", ["m"]])
         payload = json.dumps(document if rng.random() < 0.8 else x).encode()
         batch = as_batch([("carts/a/fix", payload[: rng.choice([999] * 9 + [20])])])
         batch.retained[0] = rng.random() < 0.1
@@ -63,7 +80,7 @@ def test_the_short_way_gives_what_the_general_one_does(name):
         for column in Readings.__slots__:
             pair = getattr(reading.as_batch(), column), getattr(expected.readings["carts"], column)
             np.testing.assert_array_equal(*pair, strict=True)
-    assert taken == 0 if name in ("in a zone", "with its unit", "in a list") else taken > 10
+    assert taken == 0 if name in ("in a zone", "in a list") else taken > 10
 
 
 def test_a_message_may_go_to_several_filters_but_not_to_two_sensors_of_one():

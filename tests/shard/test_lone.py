@@ -1,16 +1,22 @@
 """A reading that comes alone takes a short way, which must change nothing."""
 
+import json
 import random
 import time
 
+import cbor2
+import msgspec
 import numpy as np
 import pytest
 
+from kalmq.config.loader import validate_config
+from kalmq.daemon.setup import Setup
+from kalmq.engine.batch import Outcome
 from kalmq.shard import shard as shard_module
-from kalmq.shard.waiting import Waiting
+from kalmq.shard.waiting import FEW, Waiting
 from kalmq.store.opening import open_store
 from kalmq.store.records import Kind
-from tests.support.carts import carts, difference, drive, fix, uninterrupted
+from tests.support.carts import as_batch, carts, difference, drive, fix, uninterrupted
 from tests.support.shards import Rig
 
 SETTINGS = {
@@ -69,6 +75,63 @@ def test_it_publishes_counts_and_keeps_what_a_batch_of_one_does(name, store):
     )
     for column in expected.__slots__:
         np.testing.assert_array_equal(getattr(found, column), getattr(expected, column))
+
+
+def in_format(kind):
+    settings = carts()
+    for sensor in settings["filters"]["carts"]["sensors"].values():
+        sensor["format"] = kind
+    return settings
+
+
+@pytest.mark.parametrize("retained", [False, True])
+@pytest.mark.parametrize(("kind", "pack"), [("cbor", cbor2.dumps), ("msgpack", msgspec.msgpack.encode)])
+def test_so_does_a_reading_from_the_general_decoder(kind, pack, retained, store):
+    messages = [(topic, pack(json.loads(payload))) for topic, payload in drive(3, 150, outliers=0.05)]
+    batch = as_batch(messages)
+    batch.retained[:] = [retained and index % 3 == 0 for index in range(len(batch))]
+    with open_store("memory") as other:
+        short, general = Rig(store, in_format(kind)), Rig(other, in_format(kind))
+        for one in (batch.take(slice(index, index + 1)) for index in range(len(batch))):
+            [single] = short.setup.intake.take_singles(one, short.setup.intake.decode(one))
+            short.shard.process_one(*single)
+            general.shard.process(general.setup.intake.decode(one).readings)
+            assert short.shard.commit() == general.shard.commit()
+    assert kinds(store).count(Kind.READING) == len(messages) - 3
+    assert short.engine.export(short.engine.devices) == general.engine.export(general.engine.devices)
+
+
+@pytest.mark.parametrize(
+    ("settings", "payloads", "taken"),
+    [
+        ({}, [[1], [2]], 2),
+        ({}, [[1, 2]], 0),
+        ({}, [[1]] * (FEW + 1), 0),
+        ({"publish": {"rejected": True}}, [[1]], 0),
+    ],
+)
+def test_readings_stay_a_batch_if_they_share_a_message_are_many_or_may_get_a_notice(
+    settings, payloads, taken
+):
+    intake = Setup(validate_config(carts(settings))).intake
+    batch = as_batch(
+        ("carts/a/fix", json.dumps([{"ts": stamp, "x": 0, "y": 0} for stamp in stamps]).encode())
+        for stamps in payloads
+    )
+    decoded = intake.decode(batch)
+    assert len(intake.take_singles(batch, decoded)) == taken
+    assert sum(map(len, decoded.readings.values())) == sum(map(len, payloads)) - taken
+
+
+def test_a_negative_latency_cannot_push_a_stamp_out_of_range(store):
+    settings, decade = carts(), 3650 * 86400
+    settings["filters"]["carts"]["sensors"]["fix"]["latency"] = -decade
+    rig = Rig(store, settings)
+    rig.feed([fix("a", time.time() - decade - age) for age in (3, 2, 1)])
+    before = rig.latest()
+    assert rig.feed([fix("a", 8.99e9)]).outcome.tolist() == [Outcome.FUTURE]
+    rig.feed_singly([fix("a", 8.98e9)])
+    assert rig.latest() == before
 
 
 @pytest.mark.parametrize("seed", range(3))

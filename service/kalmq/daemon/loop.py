@@ -151,16 +151,16 @@ class Loop:
         messages = batch.messages
         if self.shard.birth_topics:
             self.shard.overhear(messages)
-        if (readings := self.intake.decode_lone(messages)) is not None:
-            for name, reading in readings:
-                self.shard.process_one(name, reading)
-            replies: list[Publication] = []
-        else:
+        replies: list[Publication] = []
+        if (singles := self.intake.decode_lone(messages)) is None:
             decoded = self.intake.decode(messages)
+            singles = self.intake.take_singles(messages, decoded)
             results = self.shard.process(decoded.readings)
             replies = self.intake.replies(messages, decoded, results)
             if notes := self.intake.notes(decoded):
                 self.shard.ledger.change.notes |= notes
+        for name, reading in singles:
+            self.shard.process_one(name, reading)
         self._held = batch, replies
         self._bypass.complete(batch, self.shard.ledger.commit() + replies)
         self._held = None

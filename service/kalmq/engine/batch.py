@@ -100,6 +100,9 @@ class Readings:
         devices = [self.devices[row] for row in rows.tolist()]
         return type(self)(devices, *(getattr(self, name)[rows] for name in _ARRAYS))
 
+    def singly(self) -> list["Reading"]:
+        return list(map(Reading, self.devices, *(getattr(self, name).tolist() for name in _ARRAYS)))
+
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """One batch from several."""

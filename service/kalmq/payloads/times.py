@@ -24,7 +24,7 @@ _MICROSECOND = timedelta(microseconds=1)
 _MINUTE_NS = 60 * 10**9
 _EARLIEST_NS = -1440 * _MINUTE_NS
 """An unset clock's midnight is before the epoch in zones east of Greenwich."""
-_LATEST_NS = 9 * 10**18
+LATEST_NS = 9 * 10**18
 _COARSE_NS = 10**15
 """Past this a float holds microseconds but not nanoseconds, and its further digits are noise."""
 _ROUNDED = re.compile(r"[0-9](?:\.[0-9]{1,5})?E\+(?:09|1[0-9])")
@@ -85,7 +85,7 @@ class Clock:
             return None
         low, high = column.min().item(), column.max().item()
         tick = self._tick or tick_by_magnitude(high)
-        if not (low >= 0 and high * tick < _LATEST_NS and tick == (self._tick or tick_by_magnitude(low))):
+        if not (low >= 0 and high * tick < LATEST_NS and tick == (self._tick or tick_by_magnitude(low))):
             return None
         if float not in kinds:
             return column.astype(np.int64, copy=False) * tick
@@ -117,7 +117,7 @@ class Clock:
         else:
             moment, nanoseconds = parse_date(stamp)
             time = self._place(moment, received, device) + nanoseconds
-        if not _EARLIEST_NS <= time < _LATEST_NS:
+        if not _EARLIEST_NS <= time < LATEST_NS:
             raise ValueError('is not between the years 1970 and 2255. Check its "unit" or "format"')
         return time
 
@@ -125,7 +125,7 @@ class Clock:
         if not 0 <= stamp < math.inf:
             raise ValueError("is negative or not finite")
         tick = self._tick or tick_by_magnitude(stamp)
-        if isinstance(stamp, int) or stamp * tick >= _LATEST_NS:
+        if isinstance(stamp, int) or stamp * tick >= LATEST_NS:
             return int(stamp) * tick
         step = 1000 if stamp * tick >= _COARSE_NS else 1
         return round(stamp * (tick / step)) * step

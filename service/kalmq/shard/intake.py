@@ -67,6 +67,19 @@ class Intake:
             self._reject(rejection, messages)
         return decoded
 
+    def take_singles(self, messages: Messages, decoded: Decoded) -> list[tuple[str, Reading]]:
+        """From a few messages, take out the readings that can be fused one by one."""
+        singles: list[tuple[str, Reading]] = []
+        if len(messages.topics) > FEW:
+            return singles
+        for name in [name for name in decoded.readings if name not in self._encoders]:
+            origins = decoded.origins[name].tolist()
+            # The readings of one message share an estimate.
+            if len(set(origins)) == len(origins):
+                singles += [(name, reading) for reading in decoded.readings.pop(name).singly()]
+                del decoded.origins[name]
+        return singles
+
     def notes(self, decoded: Decoded) -> dict[str, Any] | None:
         """What must be committed with a batch, beside its readings."""
         return {DECODER_NOTE: self.decoder.export_state()} if decoded.state_changed else None

@@ -8,6 +8,7 @@ PARTS = {
     part.__name__: part
     for part in (
         steady.steady,
+        steady.general,
         steady.trickle,
         steady.idle,
         broker.throughput,

@@ -1,5 +1,6 @@
 """A few messages a second, for a long time: what that costs in CPU, memory and writes."""
 
+import copy
 import time
 from contextlib import ExitStack
 from functools import partial
@@ -63,6 +64,24 @@ def steady(rounds, rate=200, seconds=300):
     sizes = f"{ours[2] / 1e6:.0f} MB", f"{script[2] / 1e6:.0f} MB, paho + FilterPy"
     yield Row("The same: resident memory", *sizes, f"{ours[2] / script[2]:.2f}×")
     yield Row("The same: written a message", f"{ours[1] / rate / 1e3:.2f} kB", "", "")
+
+
+def general(rounds, rate=200, seconds=300):
+    """The same with messages that take the general decoder, and with those that are also fused as a batch."""
+    zoned, noticed = copy.deepcopy(STRAIGHT), copy.deepcopy(STRAIGHT)
+    zoned["filters"]["cars"]["sensors"]["gps"]["time"] = {"field": "ts", "zone": "Europe/Oslo"}
+    noticed["filters"]["cars"]["publish"] = {"rejected": True}
+    *ours, script = (
+        paced(
+            [partial(stage, "kalmq", zoned), partial(stage, "kalmq", noticed), partial(stage, "fuse")],
+            rate,
+            seconds,
+        )[:, 0]
+        / rate
+    )
+    for name, cpu in zip(("a time `zone`", "`publish.rejected`"), ours, strict=True):
+        theirs = f"{script * 1e6:.0f} µs, paho + FilterPy"
+        yield Row(f"CPU a message with {name}", f"{cpu * 1e6:.0f} µs", theirs, f"{cpu / script:.2f}×")
 
 
 def trickle(rounds, seconds=3660):

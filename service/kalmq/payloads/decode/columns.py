@@ -91,7 +91,7 @@ class ColumnReader:
         return values
 
     def read_one(self, document: Document) -> float | None:
-        """What `read` gives for a JSON document that names no unit. None for anything unusual."""
+        """What `read` gives for a JSON document. None for anything unusual."""
         value = self.path.pick(document)
         if value is None and self._bare:
             value = _bare(document)
@@ -102,8 +102,11 @@ class ColumnReader:
         if value in self._sentinels:
             return math.nan
         number = float(value)
-        if self.scale != 1 or self.unit:
-            number = number * self.scale * self.conversion.factor + self.conversion.offset
+        if self.scale != 1 or self.unit or self.unit_path:
+            found = self._named_conversion(self.unit_path.pick(document) if self.unit_path else None)
+            if found is None:
+                return None
+            number = number * self.scale * found.factor + found.offset
         inside = not self._range or self._range[0] <= number <= self._range[1]
         return number if inside and math.isfinite(number) else None
 

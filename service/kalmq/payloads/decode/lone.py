@@ -16,11 +16,9 @@ from kalmq.payloads.scalars import to_text
 
 def suits(reader: SensorReader) -> bool:
     """Whether any of this sensor's messages can take the short way."""
-    config = reader.config
-    plain = config.format == "json" and not (
+    return reader.config.format == "json" and not (
         reader.each or reader.clock.remembers or len(reader.time_paths) > 1
     )
-    return plain and not any(column.unit_path for column in reader.columns.values())
 
 
 def read_lone(
@@ -51,7 +49,9 @@ def read_lone(
     flags = 0
     if time is None or (options.dates_only and time < OWN_CLOCK_BELOW_NS):
         time, flags = received, UNSTAMPED
-    return Reading(device, reader.index, time - reader.latency, received, source, flags, values)
+    if reader.latency:
+        time = min(time, reader.latest_stamp) - reader.latency
+    return Reading(device, reader.index, time, received, source, flags, values)
 
 
 def _values(reader: SensorReader, place: Place, document: Document) -> list[float] | None:

@@ -22,7 +22,7 @@ from kalmq.payloads.formats.records import OFFSET, STAMP, Records, too_many
 from kalmq.payloads.messages import BadMessage, Reason
 from kalmq.payloads.paths import WHOLE, Document, Path, as_document
 from kalmq.payloads.scalars import NO_VALUE_WORDS, NUMBER, to_text
-from kalmq.payloads.times import Clock
+from kalmq.payloads.times import LATEST_NS, Clock
 from kalmq.payloads.topics import TopicPattern
 
 SELF_TIMED = ("senml", "influx", "sparkplug")
@@ -93,6 +93,8 @@ class SensorReader:
         self.width = spec.width
         self._limit = limits.readings_per_message
         self.latency = round(config.latency * 1e9)
+        self.latest_stamp = LATEST_NS + min(self.latency, 0)
+        """Later ones are taken as this, or a negative latency could make them overflow."""
         with setting(self.location, "topic"):
             self.pattern = TopicPattern(config.topic)
         with setting(self.location, "exclude"):
@@ -201,7 +203,7 @@ class SensorReader:
             undated = (time < OWN_CLOCK_BELOW_NS) & (received[origins] != NO_TIME)
             time[undated], flags[undated] = received[origins][undated], UNSTAMPED
         if self.latency:
-            time -= self.latency
+            time = np.minimum(time, self.latest_stamp) - self.latency
         if rows.batched and self._rate:
             spread_by_rate(self._rate, rows.documents, origins, time, flags, faults)
         elif rows.batched:
