@@ -260,7 +260,9 @@ def test_the_process_reloads_on_sighup_refuses_a_twin_and_exits_cleanly_on_sigte
         daemon.reload()
         wait_until(lambda: daemon.metric("kalmq_config_reloads_total", result="ok"))
         publish(broker, [fix("a", now)])
-        [moved] = wait_until(lambda: [estimate for estimate in after.json() if estimate["seq"] > last["seq"]])
+        moved, *again = wait_until(lambda: [one for one in after.json() if one["seq"] > last["seq"]])
+        # A reload repeats the newest estimate, which may by then be this one.
+        assert all(one == moved for one in again)
         assert moved["seq"] == last["seq"] + 1
         assert moved["std"]["x"] < 0.011
 
