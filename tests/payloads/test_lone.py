@@ -83,6 +83,11 @@ def test_the_short_way_gives_what_the_general_one_does(name):
     assert taken == 0 if name in ("in a zone", "in a list") else taken > 10
 
 
+def test_a_filter_that_publishes_notices_is_left_to_the_general_decoder():
+    batch = as_batch([("carts/a/fix", b'{"ts": 5, "x": 1, "y": 2}')])
+    assert decoder_of(carts({"publish": {"rejected": True}})).decode_lone(batch) is None
+
+
 def test_a_message_may_go_to_several_filters_but_not_to_two_sensors_of_one():
     settings, batch = carts(), as_batch([("carts/a/fix", b'{"ts": 5, "x": 1, "y": 2}')])
     settings["filters"]["twins"] = carts()["filters"]["carts"]

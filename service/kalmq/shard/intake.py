@@ -53,8 +53,6 @@ class Intake:
         """For a few messages that lead to nothing but their readings. With None, call `decode`."""
         if len(messages.topics) > FEW or (readings := self.decoder.decode_lone(messages)) is None:
             return None
-        if self._encoders and any(name in self._encoders for name, _ in readings):
-            return None
         self._count(messages)
         return readings
 

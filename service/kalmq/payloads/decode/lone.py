@@ -17,7 +17,7 @@ from kalmq.payloads.scalars import to_text
 def suits(reader: SensorReader) -> bool:
     """Whether any of this sensor's messages can take the short way."""
     return reader.config.format == "json" and not (
-        reader.each or reader.clock.remembers or len(reader.time_paths) > 1
+        reader.gets_notices or reader.each or reader.clock.remembers or len(reader.time_paths) > 1
     )
 
 

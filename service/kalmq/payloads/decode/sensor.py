@@ -91,6 +91,8 @@ class SensorReader:
         self.filter, self.name, self.index = spec.name, sensor.name, index
         self.location: Location = ("filters", spec.name, "sensors", sensor.name)
         self.width = spec.width
+        self.gets_notices = bool(spec.config.publish.rejected)
+        """A notice of a refused reading is made from the outcomes of a batch."""
         self._limit = limits.readings_per_message
         self.latency = round(config.latency * 1e9)
         self.latest_stamp = LATEST_NS + min(self.latency, 0)
