@@ -86,6 +86,10 @@ class DaemonProcess:
         """The sum over the series that have these labels."""
         return sum(sample.value for sample in self.samples(name, **labels))
 
+    def wait_until_none_waits(self, timeout: float) -> None:
+        """A reading that waits its turn is acknowledged, but neither counted nor published yet."""
+        wait_until(lambda: not self.metric("kalmq_queue_messages", queue="waiting"), timeout, "every reading")
+
     def log(self) -> str:
         return (self.directory / "kalmq.log").read_text(errors="replace")
 

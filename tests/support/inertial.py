@@ -185,7 +185,7 @@ def live_against_sorted(folder, imu, gps):
         publish(broker, [("nav/end/imu", {"ts": EPOCH, "gyro": [0, 0, 0], "accel": [0, 0, 9.8]})])
         wait_until(lambda: daemon.get("/api/device?filter=nav&device=end")[0] == 200, 600, "every message")
         # On a slow machine the newcomer is served before a backlog of the other.
-        wait_until(lambda: not daemon.metric("kalmq_queue_messages", queue="waiting"), 600, "every reading")
+        daemon.wait_until_none_waits(600)
         live = json.loads(daemon.get("/api/device?filter=nav&device=d")[1])["estimate"]
     recording = folder / "sorted.jsonl"
     ordered = sorted(messages, key=lambda message: message[0])

@@ -94,8 +94,7 @@ def run(directory: Path, devices: int, each: int, bad: int, seed: int) -> dict[s
         before = _memory_mb(daemon.pid, "VmRSS")
         publish(broker, mixed(good, bad, seed))
         wait_until(lambda: daemon.metric("kalmq_mqtt_received_total") >= total, 300, "every message")
-        # A reading that waits its turn is counted when it is fused.
-        wait_until(lambda: not daemon.metric("kalmq_queue_messages", queue="waiting"), 60, "those that wait")
+        daemon.wait_until_none_waits(60)
         outcomes: dict[str, float] = {}
         for sample in daemon.samples("kalmq_messages_total"):
             outcomes[sample.labels["outcome"]] = outcomes.get(sample.labels["outcome"], 0) + sample.value

@@ -71,14 +71,8 @@ def general(rounds, rate=200, seconds=300):
     zoned, noticed = copy.deepcopy(STRAIGHT), copy.deepcopy(STRAIGHT)
     zoned["filters"]["cars"]["sensors"]["gps"]["time"] = {"field": "ts", "zone": "Europe/Oslo"}
     noticed["filters"]["cars"]["publish"] = {"rejected": True}
-    *ours, script = (
-        paced(
-            [partial(stage, "kalmq", zoned), partial(stage, "kalmq", noticed), partial(stage, "fuse")],
-            rate,
-            seconds,
-        )[:, 0]
-        / rate
-    )
+    stages = [partial(stage, "kalmq", zoned), partial(stage, "kalmq", noticed), partial(stage, "fuse")]
+    *ours, script = paced(stages, rate, seconds)[:, 0] / rate
     for name, cpu in zip(("a time `zone`", "`publish.rejected`"), ours, strict=True):
         theirs = f"{script * 1e6:.0f} µs, paho + FilterPy"
         yield Row(f"CPU a message with {name}", f"{cpu * 1e6:.0f} µs", theirs, f"{cpu / script:.2f}×")
