@@ -3,10 +3,13 @@
 import re
 from pathlib import Path
 
+import pandas
 import pytest
 
 import kalmq
+from kalmq.config.loader import validate_config
 from kalmq.models.resolve import resolve
+from tests.support.carts import carts
 
 ROOT = Path(__file__).parent.parent
 ROOMS = """
@@ -52,3 +55,16 @@ def test_the_examples_are_valid(page):
     assert examples
     for example in examples:
         assert resolve(kalmq.parse_config(example))
+
+
+@pytest.mark.parametrize("more", [{}, {"device": None}], ids=["no column", "an empty one"])
+def test_a_table_that_names_no_device_gets_one_error_that_names_the_argument(more, caplog):
+    config, frame = (
+        validate_config(carts()),
+        pandas.DataFrame({"ts": [1, 2], "x": [0, 1], "y": [0, 1]} | more),
+    )
+    with pytest.raises(kalmq.ConfigError, match="Give one with the argument topic"):
+        kalmq.fuse(config, frame)
+    with pytest.raises(kalmq.ConfigError, match=r'no column "device".*with the argument topic'):
+        kalmq.fuse(config, frame, topic="carts/{device}/fix")
+    assert not caplog.text

@@ -96,3 +96,11 @@ def test_with_clear_a_forgotten_device_leaves_nothing_behind(home):
     reset_device(load_config(daemon.config_path), "hall", "rooms")
     wait_until(lambda: len(retained(broker)) == 7)
     assert not any("hall" in topic for topic in retained(broker))
+
+
+def test_removing_a_device_from_another_folder_than_the_daemons_fails_and_names_the_path(broker, tmp_path):
+    (tmp_path / "kalmq.yaml").write_text(json.dumps(rooms() | {"mqtt": {"url": broker.url}}))
+    command = [sys.executable, "-m", "kalmq", "remove", "kalmq.yaml", "--device", "hall"]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+    assert result.returncode == 1
+    assert f"{tmp_path}/kalmq.db: there is no store" in result.stderr

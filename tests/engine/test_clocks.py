@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kalmq.engine.batch import RETAINED, WILD
+from kalmq.engine.batch import RETAINED, UNSTAMPED, WILD
 from tests.support.fusion import Reading, batch, events, fuse, make_engine, outcomes
 from tests.support.scenes import EPOCH, room_spec
 
@@ -175,3 +175,15 @@ def test_a_slow_link_and_a_second_delivery_are_not_taken_for_boots():
     result = fuse(room_spec(), readings)
     assert outcomes(result) == ["fused"] * 4 + ["duplicate"]
     assert not events(result)
+
+
+@pytest.mark.parametrize("flags", [0, UNSTAMPED], ids=["stamped on the same host", "unstamped"])
+@pytest.mark.parametrize("ahead", [300, 7200, YEAR])
+@pytest.mark.parametrize("wrong", [range(20), range(30, 31)], ids=["from the start", "for a moment"])
+def test_times_return_to_the_hosts_clock_when_that_is_set_back(flags, ahead, wrong):
+    times = [time + ahead * (index in wrong) for index, time in enumerate(ticks(EPOCH, 60))]
+    engine = make_engine(room_spec())
+    result = engine.process(batch(engine.spec, [Reading(t, "a", {"t": 20}, "d", t, flags) for t in times]))
+    assert set(outcomes(result)[40:]) == {"fused"}
+    assert (result.estimates.time[-20:] / 1e9).tolist() == times[-20:]
+    assert engine.evidence(["d"]).last_received.max() == engine.activity(["d"])[1] == times[-1] * 10**9

@@ -1,4 +1,5 @@
 import json
+import math
 import random
 
 import numpy as np
@@ -96,3 +97,29 @@ def test_a_message_may_go_to_several_filters_but_not_to_two_sensors_of_one():
     sensors["again"] = sensors["fix"]
     assert decoder_of(settings).decode_lone(batch) is None
     assert decoder_of(carts()).decode_lone(as_batch([("elsewhere", b"1")])) is None
+
+
+@pytest.mark.parametrize("name", SENSORS)
+def test_no_message_changes_what_becomes_of_another(name):
+    settings = carts()
+    sensors = settings["filters"]["carts"]["sensors"]
+    sensors["fix"] = {key: value for key, value in (sensors["fix"] | SENSORS[name]).items() if value}
+    sensors["fix"]["fields"] = sensors["fix"]["fields"] | {"w": {"measures": "y", "std": 1}}
+    decoder, rng = decoder_of(settings), random.Random(2)
+    values = [*VALUES, math.inf, -math.inf, -(10**400), "1e400", "-", ""]
+    stamps = [*STAMPS, "1772615700.123456", "1772615700123456789", 1772615700123456789, 1772615700.1234567]
+
+    def outcome(decoded, index):
+        reasons = [rejection.reason for rejection in decoded.rejections if rejection.message == index]
+        rows = np.flatnonzero(decoded.origins.get("carts", np.empty(0)) == index)
+        readings = decoded.readings["carts"].take(rows) if len(rows) else None
+        return reasons, readings and (readings.time.tolist(), repr(readings.values.tolist()))
+
+    for _ in range(200):
+        documents = [
+            {"ts": rng.choice(stamps), "x": rng.choice(values), "y": rng.choice(values), "w": 1, "u": "m"}
+            for _ in range(2)
+        ]
+        pair = as_batch([(f"carts/{i}/fix", json.dumps(each).encode()) for i, each in enumerate(documents)])
+        alone = decoder.decode(pair.take(slice(1, 2)))
+        assert outcome(decoder.decode(pair), 1) == outcome(alone, 0), documents

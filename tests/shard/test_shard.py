@@ -274,3 +274,21 @@ def test_devices_follow_their_partitions_to_other_shards(tmp_path):
             rig.feed([m for m in messages[300:] if partition_of(m[0].split("/")[1]) // 128 == half])
         assert len(shards[0].engine) + len(shards[1].engine) == 20
         assert difference(Rig(whole, carts()).latest(), uninterrupted(carts(), messages)) < 1e-9
+
+
+def test_a_jump_of_the_hosts_clock_expires_nobody_before_their_time(store, monkeypatch, caplog):
+    def pass_time(seconds, clocks):
+        if "time_ns" in clocks:
+            monkeypatch.setattr(time, "time_ns", lambda was=time.time_ns: was() + seconds * 10**9)
+        if "monotonic" in clocks:
+            monkeypatch.setattr(time, "monotonic", lambda was=time.monotonic: was() + seconds)
+        rig.sweep()
+
+    rig = Rig(store, carts(limits={"idle": "1h"}))
+    rig.feed([fix("live", time.time())])
+    pass_time(365 * 86_400, ["time_ns"])
+    pass_time(3000, ["time_ns", "monotonic"])
+    assert rig.engine.devices == ["live"]
+    assert "The host's clock has jumped 31536000 s ahead" in caplog.text
+    pass_time(700, ["time_ns", "monotonic"])
+    assert rig.engine.devices == []

@@ -6,19 +6,16 @@ Run `python -m tests.store.make_fixture` only when a release brings a new format
 import json
 import shutil
 import tempfile
-from pathlib import Path
 
 from kalmq.store.opening import open_store
 from kalmq.store.schema import FORMAT_VERSION
-from kalmq.store.tail import PIECE_BYTES
 from tests.support.carts import as_batch, carts, drive
+from tests.support.earlier import FIXTURES
 from tests.support.shards import Rig
-
-FIXTURES = Path(__file__).with_name("fixtures")
 
 
 def main() -> None:
-    """The store is as a crash leaves it: snapshots, a removed device, a journal beyond them, and a tail."""
+    """The store is as a crash leaves it: snapshots, a removed device, and a journal beyond them."""
     settings, messages = carts({"lateness": "15s"}), drive(4, 80)
     with tempfile.TemporaryDirectory() as directory:
         with open_store(f"sqlite:///{directory}/kalmq.db") as store:
@@ -33,8 +30,6 @@ def main() -> None:
             store.database.execute("VACUUM")
             rig.feed_singly([message for message in messages[280:300] if "cart-3" not in message[0]])
         shutil.copy(f"{directory}/kalmq.db", FIXTURES / f"format-{FORMAT_VERSION}.sqlite")
-        tail = Path(directory, "kalmq.db-tail").read_bytes()[:PIECE_BYTES]
-        (FIXTURES / f"format-{FORMAT_VERSION}.sqlite-tail").write_bytes(tail)
         stored = rig.latest()
         rest = [message for message in messages[270:] if "cart-3" not in message[0]]
         rig.shard.process(rig.setup.intake.decode(as_batch(rest)).readings)

@@ -5,7 +5,6 @@ import itertools
 import json
 import multiprocessing
 import os
-import shutil
 import signal
 import zlib
 
@@ -13,58 +12,58 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kalmq.store.copying import copy_store
 from kalmq.store.migration import described
 from kalmq.store.opening import open_store
+from kalmq.store.postgres import Postgres
 from kalmq.store.records import ALL_PARTITIONS
-from kalmq.store.schema import FORMAT_VERSION
-from tests.store.make_fixture import FIXTURES
+from kalmq.store.schema import FORMAT_VERSION, format_of
+from kalmq.store.sqlite import Sqlite
 from tests.support.carts import difference
+from tests.support.earlier import FIXTURES, expectations, in_postgres, in_sqlite
 from tests.support.fusion import batch, make_engine, outcomes
 from tests.support.scenes import rover_spec
 from tests.support.shards import Rig
 
-EXPECTED = json.loads((FIXTURES / "format-1.json").read_text())
+EXPECTED = expectations(1)
 
 
 def upgrade(url, statements):
     """Start on the store and save, or die after so many statements that write."""
+    left = itertools.count(statements, -1)
+
+    def fatal(execute):
+        def run(*arguments):
+            result = execute(*arguments)
+            if not next(left):
+                os.kill(os.getpid(), signal.SIGKILL)
+            return result
+
+        return run
+
+    for kind in (Sqlite, Postgres):
+        kind.execute, kind.execute_many = fatal(kind.execute), fatal(kind.execute_many)
     with open_store(url) as store:
-        left = itertools.count(statements, -1)
-
-        def fatal(execute):
-            def run(*arguments):
-                result = execute(*arguments)
-                if not next(left):
-                    os.kill(os.getpid(), signal.SIGKILL)
-                return result
-
-            return run
-
-        database = store.database
-        database.execute, database.execute_many = fatal(database.execute), fatal(database.execute_many)
         Rig(store, EXPECTED["configuration"]).shard.save(delivered=True)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("kind", ["sqlite", "postgresql"])
 def test_a_kill_after_any_statement_loses_nothing(kind, request, tmp_path):
-    old = shutil.copy(FIXTURES / "format-1.sqlite", tmp_path / "old.db")
     versions = set()
     for statements in itertools.count():
-        url = f"sqlite:///{tmp_path}/{statements}.db"
-        url = url if kind == "sqlite" else request.getfixturevalue("postgres").new_database()
-        copy_store(f"sqlite:///{old}", url)
-        with open_store(url) as store:
-            store.database.execute("UPDATE kalmq_format SET version = 1")
+        if kind == "sqlite":
+            url = in_sqlite(1, tmp_path / str(statements))
+        else:
+            url = in_postgres(1, request.getfixturevalue("postgres").new_database())
         process = multiprocessing.get_context("fork").Process(target=upgrade, args=(url, statements))
         process.start()
         process.join()
-        with open_store(url) as store:
-            [(version,)] = store.database.query("SELECT version FROM kalmq_format")
+        with open_store(url, "hold") as store:
+            version = format_of(store.database)
             formats = {layout.engine["format"] for layout in store.layouts().values()}
             assert max(formats) <= version
             versions.add(version)
+        with open_store(url) as store:
             rig = Rig(store, EXPECTED["configuration"])
             assert sorted(rig.engine.devices) == sorted(EXPECTED["stored"])
             rig.feed([(topic, payload.encode()) for topic, payload in EXPECTED["further messages"]])

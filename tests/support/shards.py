@@ -49,7 +49,7 @@ class Rig:
 
     def begin_rounds(self):
         self.shard._starts = dict.fromkeys(self.shard._starts, 0.0)
-        self.shard._next_upkeep = 0.0
+        self.shard._next_upkeep = self.shard._next_delivery_note = 0.0
 
     def sweep(self, **outlet):
         self.begin_rounds()

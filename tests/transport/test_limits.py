@@ -130,3 +130,10 @@ def test_an_optional_subscription_that_is_refused_stops_nothing(mosquitto):
         pump(link, lambda: link.listening_since_ns)
         assert link.traffic.faults["subscription_refused"]
         assert not link.problems()
+
+
+@pytest.mark.parametrize(("granted_s", "warns"), [(7200, True), (7 * 86_400, False)])
+def test_a_session_that_is_shorter_than_was_asked_for_draws_a_warning(mosquitto, caplog, granted_s, warns):
+    with Proxy(mosquitto(), grants=b"\x11" + granted_s.to_bytes(4)) as proxy, open_link(proxy.url) as link:
+        become_ready(link)
+    assert (f"keeps kalmq's session for {granted_s} s, not the 604800 s" in caplog.text) == warns

@@ -1,10 +1,14 @@
+import contextlib
 import http.client
 import json
+import socket
+import threading
 
 import pytest
 
 from kalmq.web.fleet import Status
 from kalmq.web.server import WebServer
+from tests.support.needs import wait_until
 
 
 class NoDevices:
@@ -78,3 +82,33 @@ def test_other_spellings_do_not_get_around_the_token(server, path):
 def test_a_port_that_is_taken_is_named(server):
     with pytest.raises(OSError, match=r"Change http\.listen"):
         WebServer(server.server_address, None, NoDevices(), bytes)
+
+
+def test_on_loopback_the_metrics_are_not_given_under_another_name_without_the_token(server):
+    assert get(server, "/metrics", Host="localhost:9464")[0] == 200
+    assert get(server, "/metrics", Host="rebound.invalid:9464")[0] == 403
+    server.token = "sesame"
+    assert get(server, "/metrics")[0] == 200
+    assert get(server, "/metrics", Host="proxy.invalid")[0] == 401
+    assert get(server, "/metrics", Host="proxy.invalid", Authorization="Bearer sesame")[0] == 200
+
+
+@pytest.mark.parametrize("sent", [b"", b"GET /healthz HTTP/1.1\r\n"], ids=["idle", "half a request"])
+def test_connections_that_say_nothing_keep_no_probe_out(server, sent):
+    with contextlib.ExitStack() as stack:
+        for _ in range(150):
+            stack.enter_context(socket.create_connection(server.server_address)).sendall(sent)
+        assert [get(server, path)[0] for path in ("/healthz", "/metrics")] == [200, 200]
+
+
+def test_slow_answers_keep_no_probe_out(server):
+    began, release = [], threading.Event()
+    server._metrics = lambda: (began.append(None), release.wait(30), b"")[-1]
+    with contextlib.ExitStack() as stack:
+        stack.callback(release.set)
+        for _ in range(64):
+            stack.enter_context(socket.create_connection(server.server_address)).sendall(
+                b"GET /metrics\r\n\r\n"
+            )
+        wait_until(lambda: len(began) == 64)
+        assert [get(server, path)[0] for path in ("/healthz", "/metrics")] == [200, 503]

@@ -1,7 +1,6 @@
 """`kalmq remove`."""
 
 import sys
-from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -22,7 +21,6 @@ def remove(
     from kalmq.models.resolve import resolve
     from kalmq.shard.devices import reset_device
     from kalmq.shard.retained import Owner, clear_retained
-    from kalmq.store.errors import NoStore
 
     specs = resolve(settings := load_config(config))
     configured = any(filter_name in (None, spec.name, spec.group) for spec in specs.values())
@@ -33,9 +31,8 @@ def remove(
             f'Take "{filter_name}" out of {config} and reload first, or it would publish again.'
         )
     if device is not None and configured and settings.store != "memory":
-        with suppress(NoStore):
-            names, _ = reset_device(settings, device, filter_name)
-            print(f"Forgotten in: {', '.join(names) or 'no filter knew it'}.", file=sys.stderr)
+        names, _ = reset_device(settings, device, filter_name)
+        print(f"Forgotten in: {', '.join(names) or 'no filter knew it'}.", file=sys.stderr)
     if (count := clear_retained(settings, Owner(specs, filter_name, device))) is None:
         print("The retained messages could not be cleared. Check the broker, and its ACL.", file=sys.stderr)
         raise typer.Exit(1)

@@ -83,6 +83,7 @@ class ShardWorker(Worker):
                     self._work(has_room)
         except StoreUnavailable as error:
             self._retry_at = time.monotonic() + STORE_RETRY_S
+            shard.ledger.note_failure(error)
             self.store_failed(error)
 
     def observe(self, state: State) -> State:
@@ -122,10 +123,7 @@ class ShardWorker(Worker):
         return [refusals(spec, part.readings, part.origins, own)]
 
     def _commit(self) -> None:
-        if self.store_problem is not None:
-            # With nothing staged, a commit would succeed without the store.
-            self.shard.ledger.store.check_claim()
-        self.link.outbox.extend(self.shard.commit())
+        self.link.outbox.extend(self.shard.resume())
         self._retry_at = None
         self.store_works()
         for answer, refused in self._uncommitted:

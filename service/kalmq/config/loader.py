@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+import msgspec
 from pydantic import ValidationError
 from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
@@ -68,6 +69,10 @@ def validate_config(data: Any, source: Source | None = None) -> Config:
     config = _validated(data, source)
     if any(block.quantities for block in config.filters.values()):
         config = _with_members(data, source)
+    for name, block in data["filters"].items():
+        part = {"filters": {name: block}, "limits": data.get("limits", {})}
+        # A `Written` number becomes its text, which the schema converts back.
+        config._settings[name] = msgspec.json.encode(part, enc_hook=str).decode()
     return config
 
 

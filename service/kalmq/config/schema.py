@@ -78,8 +78,13 @@ class Config(Section):
     metrics: MetricsConfig = Field(default_factory=MetricsConfig)
 
     _source: Source = PrivateAttr(default_factory=Source)
+    _settings: dict[str, str] = PrivateAttr(default_factory=dict)
 
     @property
     def source(self) -> Source:
         """The file and its lines, for errors that are found after loading."""
         return self._source
+
+    def settings_of(self, name: str) -> str | None:
+        """As JSON, the part of the file that decides one filter's estimates. It holds no credentials."""
+        return self._settings.get(self.filters[name].group or name)

@@ -176,18 +176,15 @@ class Loop:
 
     def _stall(self, error: StoreUnavailable) -> None:
         self._retry_at = time.monotonic() + STORE_RETRY_S
-        self.shard.ledger.problem = str(error)
+        self.shard.ledger.note_failure(error)
         self._throttle.log(
             "store", lambda: f"Nothing is acknowledged until the store works again. {error}", logging.ERROR
         )
 
     def _resume(self) -> None:
         failed = self.shard.ledger.problem is not None
-        if failed:
-            # With nothing staged, the commit would not reach the store.
-            self._store.check_claim()
-        messages = self.shard.commit()
-        self.shard.ledger.problem = self._retry_at = None
+        messages = self.shard.resume()
+        self._retry_at = None
         if self._held is None:
             self._bypass.send(messages)
         else:

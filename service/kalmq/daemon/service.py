@@ -74,7 +74,7 @@ class Service(Fleet, ABC):
 
     def _note_reload(self, error: BaseException | None) -> None:
         if error is not None:
-            cause = error if isinstance(error, ConfigError) else repr(error)
+            cause = error if isinstance(error, ConfigError | OSError) else repr(error)
             log.error("The new configuration is refused, and the old one goes on running: %s", cause)
         self._config_valid = error is None
         self._reloads["ok" if error is None else "failed"] += 1

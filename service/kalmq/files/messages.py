@@ -83,7 +83,7 @@ class MessageFile:
 
     def __iter__(self) -> Iterator[logs.Numbered]:
         if self._rows is not None:
-            yield from self._from_rows(self._rows)
+            yield from (batch for batch in self._from_rows(self._rows) if batch.lines)
             return
         with opened(self.path, self.problems, progress=self._progress) as content:
             self.format = self.format or _by_start(content.start, self.path)

@@ -13,7 +13,7 @@ from kalmq.files.layout import SAMPLE_LINES, find_layout, loose, split_row
 from kalmq.files.logs import Numbered, arrival
 from kalmq.files.options import FileError, FileOptions, Problems, excerpt
 from kalmq.files.source import Lines
-from kalmq.files.template import TopicTemplate
+from kalmq.files.template import TopicTemplate, missing_column
 from kalmq.payloads.messages import BadMessage, Messages
 
 _TOPIC, _PAYLOAD, _RECEIVED = "topic", "payload", "received"
@@ -80,11 +80,7 @@ class Table:
         found = {key: self._find(key) for key in (*keys, *in_topic)}
         for key in in_topic:
             if found[key] is None:
-                raise FileError(
-                    f'{self._problems.name}: there is no column "{key}" to put in the topic. '
-                    f"The columns are: {excerpt(', '.join(self.names))}. "
-                    "Give the topic with --topic, in which {name} stands for a column."
-                )
+                raise missing_column(self._problems.name, key, self.names)
         absent = [key.strip("\0") for key, at in found.items() if at is None]
         if absent and self._payload is None:
             self._problems.note(

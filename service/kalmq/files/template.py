@@ -1,13 +1,21 @@
 """The topic for messages from a file that has none."""
 
 import re
+from collections.abc import Iterable
 
-from kalmq.files.options import FileError
+from kalmq.files.options import FileError, excerpt
 from kalmq.payloads.messages import BadMessage, Reason
 from kalmq.payloads.paths import Document, Path
 from kalmq.payloads.scalars import to_text
 
 _FIELD = re.compile(r"\{([^{}]+?)#?\}")
+
+
+def missing_column(table: str, name: str, columns: Iterable[str]) -> FileError:
+    return FileError(
+        f'{table}: there is no column "{name}" to put in the topic. The columns are: {excerpt(", ".join(columns))}. '
+        "Give the topic with --topic, in which {name} stands for a column."
+    )
 
 
 class TopicTemplate:

@@ -31,7 +31,8 @@ logger = logging.getLogger(__name__)
 def _target() -> str:
     """All that machine code depends on, beside its source. Linux tells it without LLVM being loaded."""
     processor = os.environ.get("KALMQ_CPU")
-    with suppress(OSError):
+    # Other systems have no such file.
+    with suppress(FileNotFoundError, PermissionError):
         processor = processor or str(sorted(set(_PROCESSOR.findall(Path("/proc/cpuinfo").read_text()))) or "")
     if not processor:
         from kalmq.kernels.machine import describe_processor
@@ -59,20 +60,14 @@ def load(key: str, announcement: str, make: Callable[[], bytes]) -> int:
 
 @cache
 def address_of(entry: Callable[..., Any], announcement: str) -> int:
-    key = _key(entry)
-    return load(key, announcement, partial(apart, _compile, entry, key))
+    key = f"{entry.__qualname__} {digest(entry.__code__.co_filename)}"
+    return load(key, announcement, partial(apart, _compile, entry))
 
 
-def _key(entry: Callable[..., Any]) -> str:
-    return f"{entry.__qualname__} {digest(entry.__code__.co_filename)}"
-
-
-def _compile(entry: Callable[..., Any], key: str) -> bytes:
+def _compile(entry: Callable[..., Any]) -> bytes:
     from kalmq.kernels.compiler import translate
     from kalmq.kernels.machine import assemble
 
-    if _key(entry) != key:
-        raise ImportError("kalmq was upgraded since the process that asks has started")
     return assemble(translate(entry))
 
 

@@ -1,48 +1,78 @@
 """The cache folder, which keeps for later starts what is slow to work out."""
 
-import atexit
 import hashlib
 import logging
 import os
-import shutil
 import sys
-import tempfile
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import BinaryIO
 
-logger = logging.getLogger(__name__)
+from kalmq.kernels import sources
+from kalmq.throttle import Throttle
+
+_CHECKSUM_BYTES = 32
+
+_throttle = Throttle(logging.getLogger(__name__))
 
 
-@cache
 def cache_folder() -> Path:
-    """$KALMQ_CACHE, else kalmq in the user's cache folder, else a temporary one."""
-    try:
-        home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-        folder = Path(os.environ.get("KALMQ_CACHE") or Path(home, "kalmq")).absolute()
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):
-        logger.warning("No writable cache folder, so every start compiles. Point KALMQ_CACHE at one.")
-        folder = Path(tempfile.mkdtemp(prefix="kalmq-"))
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
+    """$KALMQ_CACHE, else kalmq in the user's cache folder. Raises `RuntimeError` for a user with no home."""
+    if chosen := os.environ.get("KALMQ_CACHE"):
+        return Path(chosen).absolute()
+    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
+    return Path(home, "kalmq").absolute()
 
 
 def cached(kind: str, key: str, make: Callable[[], bytes]) -> bytes:
-    """What `make` gave, in any process, for this key. A damaged file is made again."""
-    path = cache_folder() / f"{kind}_{hashlib.sha256(key.encode()).hexdigest()[:20]}"
-    with path.open("a+b") as file:
-        if sys.platform != "win32":
-            import fcntl
+    """What `make` gave, in any process, for this key. A damaged file is made again.
 
-            with suppress(OSError):
-                fcntl.flock(file, fcntl.LOCK_EX)
-        file.seek(0)
-        checksum, content = file.read(32), file.read()
-        if hashlib.sha256(content).digest() != checksum:
-            content = make()
-            file.truncate(0)
-            file.write(hashlib.sha256(content).digest() + content)
+    The cache only saves time. Where it cannot be used, that is logged, and the work is done without it.
+    """
+    name = f"{kind}_{hashlib.sha256(key.encode()).hexdigest()[:20]}"
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(_locked(name))
+            stored = file.read()
+        except (OSError, RuntimeError) as error:
+            _warn(error, name)
+            return _made(make)
+        content = stored[_CHECKSUM_BYTES:]
+        if hashlib.sha256(content).digest() == stored[:_CHECKSUM_BYTES]:
+            return content
+        content = _made(make)
+        try:
+            Path(file.name).write_bytes(hashlib.sha256(content).digest() + content)
+        except OSError as error:
+            _warn(error, file.name)
+        return content
+
+
+def _made(make: Callable[[], bytes]) -> bytes:
+    """The key describes the code that this process has loaded, but `make` may load it from the disk anew."""
+    sources.require_unchanged()
+    content = make()
+    sources.require_unchanged()
     return content
+
+
+def _locked(name: str) -> BinaryIO:
+    """The file, empty if it is new. While it is open, another process that wants it waits for the result."""
+    folder = cache_folder()
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    file = (folder / name).open("a+b")
+    if sys.platform != "win32":
+        import fcntl
+
+        # On a file system without locks, two processes may do the same work. No more comes of it.
+        with suppress(OSError):
+            fcntl.flock(file, fcntl.LOCK_EX)
+    file.seek(0)
+    return file
+
+
+def _warn(error: Exception, name: str) -> None:
+    cause = f"{error.filename or name}: {error.strerror}" if isinstance(error, OSError) else str(error)
+    text = f"The cache cannot be written, so the next start compiles again ({cause}). Mend that, or set KALMQ_CACHE."
+    _throttle.log("cache", lambda: text)

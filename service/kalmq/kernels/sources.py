@@ -7,10 +7,17 @@ from pathlib import Path
 
 _ROOT = Path(__file__).parents[2]
 
+_texts: dict[str, bytes] = {}
+"""Each file that a fingerprint covers, as it was when this process first read it."""
+
+
+class Upgraded(OSError):
+    """The package's files are no longer those that this process has loaded."""
+
 
 @cache
 def _read(file: str) -> tuple[bytes, list[str]]:
-    text = Path(file).read_bytes()
+    text = _texts[file] = Path(file).read_bytes()
     modules = re.findall(r"from (kalmq[.\w]+) import", text.decode())
     return text, [str(path) for name in modules if (path := _ROOT / f"{name.replace('.', '/')}.py").exists()]
 
@@ -18,6 +25,13 @@ def _read(file: str) -> tuple[bytes, list[str]]:
 def text_of(file: str) -> str:
     """As it was when its digest was taken."""
     return _read(file)[0].decode()
+
+
+def require_unchanged() -> None:
+    """Code that is compiled from other files would not fit the structures that this process holds."""
+    for file, text in list(_texts.items()):
+        if not Path(file).exists() or Path(file).read_bytes() != text:
+            raise Upgraded(f"{file} has changed since kalmq started, as in an upgrade. Start kalmq again.")
 
 
 @cache

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from kalmq.config.errors import SettingError, Source
+from kalmq.config.errors import SettingError
 from kalmq.config.schema import Config, FilterConfig
 from kalmq.models.correlation import decorrelate
 from kalmq.models.dynamics import bind_dynamics, period_of
@@ -20,14 +20,14 @@ def resolve(config: Config) -> dict[str, FilterSpec]:
     """Expand library entries and check every expression. Raises `ConfigError`."""
     try:
         return {
-            name: _resolve_filter(name, flatten(name, expand(name, block)), config.source)
+            name: _resolve_filter(name, flatten(name, expand(name, block)), config)
             for name, block in config.filters.items()
         }
     except SettingError as error:
         raise config.source.error(error.location, error.message) from None
 
 
-def _resolve_filter(name: str, config: FilterConfig, source: Source) -> FilterSpec:
+def _resolve_filter(name: str, config: FilterConfig, whole: Config) -> FilterSpec:
     scope, model = Scope(name, config), config.model
     if config.iterations > 1 and config.estimator != "ekf":
         raise scope.error(("iterations",), 'iterations are for the EKF. Remove them, or the "estimator".')
@@ -62,7 +62,8 @@ def _resolve_filter(name: str, config: FilterConfig, source: Source) -> FilterSp
         learnt=tuple(scope.learnt),
     )
     visible = tuple(key for key, state in model.states.items() if not state.hidden)
-    return FilterSpec(name, config, visible, tuple(model.outputs), scope.inputs, specs, equations, source)
+    names = visible, tuple(model.outputs), scope.inputs
+    return FilterSpec(name, config, *names, specs, equations, whole.source, whole.settings_of(name))
 
 
 def _check_inertial(scope: Scope, config: FilterConfig, dynamics: Dynamics) -> None:

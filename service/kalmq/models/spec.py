@@ -52,6 +52,8 @@ class FilterSpec:
     """In the file's order. Readings refer to a sensor by its index here."""
     equations: Equations = field(repr=False, compare=False)
     source: Source = field(repr=False, compare=False)
+    settings: str | None = field(repr=False, compare=False)
+    """A configuration, as JSON, with only this filter and the limits, as the user wrote them."""
 
     @property
     def width(self) -> int:

@@ -14,8 +14,15 @@ _SWITCHES = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 _KINDS = {bool: "true or false", str: "text", list: "an array", dict: "an object", bytes: "binary data"}
 
 
-def to_number(value: Any, name: str, *, switch: bool = False) -> float:
-    """A finite number, or NaN for no value. With `switch`, on and off count as 1 and 0."""
+def to_number(value: Any, name: str) -> float:
+    """A finite number, or NaN for no value."""
+    if math.isinf(number := to_any_number(value, name)):
+        raise BadMessage(Reason.OUT_OF_RANGE, f'"{name}" is infinite')
+    return number
+
+
+def to_any_number(value: Any, name: str, *, switch: bool = False) -> float:
+    """The same, but it may be infinite. With `switch`, on and off count as 1 and 0."""
     kind = type(value)
     if value is None:
         return math.nan
@@ -27,12 +34,9 @@ def to_number(value: Any, name: str, *, switch: bool = False) -> float:
             return _SWITCHES[value]
     if kind is float or kind is int or (kind is str and NUMBER.fullmatch(value)) or (switch and kind is bool):
         try:
-            number = float(value)
+            return float(value)
         except OverflowError:
-            number = math.inf
-        if math.isinf(number):
-            raise BadMessage(Reason.OUT_OF_RANGE, f'"{name}" is infinite')
-        return number
+            return math.inf if value > 0 else -math.inf
     raise BadMessage(Reason.WRONG_TYPE, f'"{name}" is {_KINDS.get(kind, "something else")}, not a number')
 
 

@@ -196,7 +196,7 @@ def _zone(name: str | None) -> tzinfo:
     try:
         if name not in ("localtime", "posixrules"):  # these name the host's own zone
             return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
+    except (KeyError, ValueError, IsADirectoryError):
         pass
     remedy = suggest(name, available_timezones() - {"localtime"})
     if not remedy.startswith("Did"):

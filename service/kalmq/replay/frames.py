@@ -9,7 +9,7 @@ import numpy as np
 from kalmq.config.schema import Config
 from kalmq.files import FileOptions, ReadingFile
 from kalmq.files.history.rows import Row
-from kalmq.files.options import missing_extra
+from kalmq.files.options import FileError, missing_extra
 from kalmq.models.resolve import resolve
 from kalmq.replay.columns import Columns
 from kalmq.replay.replay import ReplayOptions, replay
@@ -39,7 +39,12 @@ def fuse(
     columns = Columns(list(specs.values()))
     parts = [columns.empty()]
     file = ReadingFile(source, config, specs, FileOptions(topic), progress=False)
-    replay(config, specs, file, lambda *given: parts.append(columns.of(*given[:2])), ReplayOptions(smooth))
+    try:
+        replay(
+            config, specs, file, lambda *given: parts.append(columns.of(*given[:2])), ReplayOptions(smooth)
+        )
+    except FileError as error:
+        raise FileError(str(error).replace("--topic", "the argument topic")) from None
     frame = pandas.DataFrame({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
     return frame.assign(time=frame["time"].dt.tz_localize("UTC"))
 

@@ -25,7 +25,7 @@ class Ledger:
         """Recovery counts as the first entry, since it has messages of its own to deliver."""
         self.journal_bytes = 0
         self.problem: str | None = None
-        """Why the last commit failed."""
+        """Why the store cannot be written, until that has passed."""
         self._entries: list[Entry] = []
         self._change: Change | None = None
         self._stretches: deque[tuple[int, int]] = deque()
@@ -64,28 +64,23 @@ class Ledger:
             self.journal_bytes -= size
             yield
 
-    def upkeep(self) -> None:
-        if self.store.overdue:
-            self._change = self.change
-
     def commit(self) -> list[Publication]:
         """Returns the messages that may now be published. Raises `StoreError`."""
         if self._entries or self._change:
             began = time.perf_counter()
-            try:
-                if self._change is None and len(self._entries) == 1:
-                    self.store.append(self._entries[0])
-                else:
-                    self.change.entries = self._entries
-                    self.store.commit(self.change)
-            except StoreUnavailable as error:
-                self._errors += 1
-                self.problem = str(error)
-                raise
+            if self._change is None and len(self._entries) == 1:
+                self.store.append(self._entries[0])
+            else:
+                self.change.entries = self._entries
+                self.store.commit(self.change)
             self._durations.observe(time.perf_counter() - began)
-            self._entries, self._change, self.problem = [], None, None
+            self._entries, self._change = [], None
         messages, self.messages = self.messages, []
         return messages
+
+    def note_failure(self, error: StoreUnavailable) -> None:
+        self._errors += 1
+        self.problem = str(error)
 
     def report(self, report: Report) -> None:
         report.add(("store_errors_total",), self._errors)

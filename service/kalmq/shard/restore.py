@@ -1,5 +1,6 @@
 """From the store to running engines: restore the snapshots, then run the journal through them again."""
 
+import json
 import logging
 import time
 from collections.abc import Collection, Mapping
@@ -9,9 +10,12 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
+from kalmq.config.errors import ConfigError
+from kalmq.config.loader import validate_config
 from kalmq.diagnostics.verdict import Verdict
 from kalmq.engine.batch import Reading
 from kalmq.engine.stored.snapshot import IncompatibleState
+from kalmq.models.resolve import resolve
 from kalmq.shard.lane import Lane
 from kalmq.store import records
 from kalmq.store.errors import StoreError
@@ -36,6 +40,29 @@ class Recovered:
 def recover(store: Store, lanes: Mapping[str, Lane], partitions: Collection[int]) -> Recovered:
     """Fill empty lanes with the devices of these partitions. The store is only read."""
     return _Recovery(store, lanes, partitions).run()
+
+
+def lanes_of_journal(store: Store, lanes: Mapping[str, Lane], partitions: Collection[int]) -> dict[str, Lane]:
+    """Empty lanes as they were when the journal was written, for the filters that have changed or gone."""
+    layouts = store.layouts()
+    used = [
+        layouts[key] for writer in store.writers(partitions) for key in store.journal_layouts(writer.epoch)
+    ]
+    # Each change of a filter empties the journal, so entries under any but its last settings are spent.
+    newest = {layout.filter: layout.settings for layout in used}
+    earlier = {}
+    for name, settings in newest.items():
+        if name in lanes and settings in (None, lanes[name].layout.settings):
+            continue
+        try:
+            if settings is None:
+                raise ConfigError("An earlier release wrote them, without the filter's settings.")
+            config = validate_config(json.loads(settings))
+            earlier[name] = Lane(resolve(config)[name], config.limits)
+        except ConfigError as error:
+            fate = "are filtered with the new settings" if name in lanes else "are lost with the filter"
+            log.error("%s: the readings since its last snapshots %s. %s", name, fate, error)
+    return earlier
 
 
 def review_holdings(

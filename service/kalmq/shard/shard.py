@@ -14,11 +14,12 @@ from kalmq.engine.engine import Engine
 from kalmq.payloads.messages import Messages, Publication
 from kalmq.shard.health import HealthTable
 from kalmq.shard.home_assistant import birth_topics, births
+from kalmq.shard.host_clock import HostClock
 from kalmq.shard.jobs import Job
 from kalmq.shard.lane import Lane
 from kalmq.shard.ledger import Ledger
 from kalmq.shard.report import Report
-from kalmq.shard.restore import recover, review_holdings
+from kalmq.shard.restore import lanes_of_journal, recover, review_holdings
 from kalmq.store import records
 from kalmq.store.records import ALL_PARTITIONS, Kind, Snapshot, partition_of
 from kalmq.store.store import Store
@@ -32,6 +33,8 @@ REPLAY_S = 5.0
 
 _SOONEST_S = 60.0
 _UPKEEP_S = 1.0
+_DELIVERY_NOTE_S = 30.0
+"""Noting what the broker has costs a page. After a crash, what has changed since is published again."""
 _READING = int(Kind.READING)
 _ESTABLISHED_READINGS = 3
 _CROWDED = 0.9
@@ -57,8 +60,8 @@ class Outlet:
 
 
 class Shard:
-    """Not thread-safe. After `StoreUnavailable` from any method, call nothing that changes state until
-    `commit` succeeds; it then returns the messages that were held back."""
+    """Not thread-safe. After `StoreUnavailable` from any method, tell `ledger.note_failure`, and call nothing
+    that changes state until `resume` succeeds."""
 
     def __init__(
         self,
@@ -79,14 +82,22 @@ class Shard:
         self._saving, self._sweeping, self._repeating = Job(share=0.2), Job(share=0.05), Job(share=0.5)
         self._serving, self._resending = Job(share=1.0), Job(share=0.5)
         self._throttle = Throttle(log)
+        self._clock = HostClock()
         self._timers: dict[str, Job] = {}
         self._starts: dict[Job, float] = {}
-        self._next_upkeep = self._save_began = 0.0
+        self._next_upkeep = self._next_delivery_note = self._save_began = 0.0
         self._delivered = 0
         self._snapshot_bytes = 2000.0
         self._undelivered: dict[str, set[str]] = {}
         store.claim(self.partitions)
-        self._adopt(lanes)
+        if earlier := lanes_of_journal(store, lanes, self.partitions):
+            # The last run crashed, and the configuration has changed since. To finish that run first, and then
+            # reload, gives what a clean stop would have.
+            self._adopt({**lanes, **earlier})
+            self.reconfigure(config, lanes)
+        else:
+            self._adopt(lanes)
+            self._review_holdings()
         self._apply_resets()
 
     @property
@@ -130,6 +141,18 @@ class Shard:
         """Returns the messages that may now be published."""
         return self.ledger.commit()
 
+    def resume(self) -> list[Publication]:
+        """Commit, whether or not the store has failed before. Returns the messages that were held back."""
+        ledger = self.ledger
+        if ledger.problem is not None:
+            if ledger.store.database.recover():
+                self._save_all_again()
+            # With nothing staged, the commit would not reach the store.
+            ledger.store.check_claim()
+        messages = ledger.commit()
+        ledger.problem = None
+        return messages
+
     def work(self, outlet: Outlet) -> list[Publication]:
         """Take one short step of whatever is due besides readings, and commit it."""
         now = time.monotonic()
@@ -168,9 +191,14 @@ class Shard:
 
     def reconfigure(self, config: Config, lanes: Mapping[str, Lane]) -> None:
         """Go on with other lanes. Those that are new get their devices from the store, as after a restart."""
+        for name in self.lanes.keys() - lanes.keys():
+            # No other lane would take over what waits.
+            while (gone := self.lanes[name]).waiting:
+                self._fuse(gone, gone.waiting.take(), Kind.RESUMED)
         self.save(delivered=False)
         self.config = config
         self._adopt(lanes)
+        self._review_holdings()
 
     def report(self) -> Report:
         report = Report()
@@ -212,7 +240,6 @@ class Shard:
     def _adopt(self, lanes: Mapping[str, Lane]) -> None:
         store = self.ledger.store
         new = {name: lane for name, lane in lanes.items() if self.lanes.get(name) is not lane}
-        unwanted = review_holdings(store.holdings(self.partitions), lanes, self.config.limits.idle)
         found = recover(store, new, self.partitions)
         for lane in new.values():
             lane.encoder.sieve.expect(lane.engine.devices, time.monotonic())
@@ -221,7 +248,6 @@ class Shard:
         self.birth_topics = birth_topics(self.config)
         change = self.ledger.change
         change.layouts += [lane.layout for lane in new.values()]
-        change.drop += unwanted
         change.set_aside += found.incompatible
         for name, devices in found.undelivered.items():
             # A snapshot under this writer's mark keeps them due, once the earlier writer is forgotten.
@@ -235,6 +261,20 @@ class Shard:
         }
         self._starts = dict.fromkeys([self._saving, self._sweeping, *self._timers.values()], 0.0)
         self.due = 0.0
+
+    def _review_holdings(self) -> None:
+        holdings = self.ledger.store.holdings(self.partitions)
+        self.ledger.change.drop += review_holdings(holdings, self.lanes, self.config.limits.idle)
+
+    def _save_all_again(self) -> None:
+        """The store may have lost its last commits, but the devices in memory have lost nothing."""
+        change = self.ledger.change
+        # A round that was under way may rest on snapshots that are gone.
+        self._saving.cancel()
+        change.trim, self._starts[self._saving] = None, 0.0
+        for lane in self.lanes.values():
+            change.layouts.append(lane.layout)
+            lane.changed.update(lane.engine.devices)
 
     def _runnable(self, outlet: Outlet, now: float) -> list[Job]:
         """Start the jobs whose time has come, and return those that can take a step."""
@@ -268,9 +308,11 @@ class Shard:
             job.rest(began, time.monotonic())
 
     def _upkeep(self, outlet: Outlet, now: float) -> None:
-        self._note_delivery(outlet.delivered)
+        self.ledger.store.database.watch()
+        if now >= self._next_delivery_note and self._note_delivery(outlet.delivered):
+            self._next_delivery_note = now + _DELIVERY_NOTE_S
+        self._clock.look()
         self._apply_resets()
-        self.ledger.upkeep()
         if not self._resending.running:
             self._resending.start(self._resend(now))
         lagging, unsaved_s = 0, 0.0
@@ -282,11 +324,13 @@ class Shard:
         if (large or slow) and not self._saving.running:
             self._starts[self._saving] = now
 
-    def _note_delivery(self, delivered: bool) -> None:
+    def _note_delivery(self, delivered: bool) -> bool:
+        """Returns whether there was something new to note."""
         held = any(lane.encoder.sieve.held() for lane in self.lanes.values())
         settled = delivered and not held and not self.ledger.messages and not any(self._undelivered.values())
-        if settled and self._delivered < self.ledger.position:
+        if is_new := settled and self._delivered < self.ledger.position:
             self._delivered = self.ledger.change.delivered = self.ledger.position
+        return is_new
 
     def _apply_resets(self) -> None:
         for name, device in self.ledger.store.resets():
@@ -379,7 +423,7 @@ class Shard:
             return []
         _, last_received, readings = lane.engine.activity(devices)
         quiet = (now - last_received) / 1e9
-        idle = quiet > (limits.idle or np.inf)
+        idle = self._clock.has_passed(limits.idle or np.inf, quiet)
         if crowded:
-            idle |= (readings < _ESTABLISHED_READINGS) & (quiet > limits.idle_new)
+            idle |= (readings < _ESTABLISHED_READINGS) & self._clock.has_passed(limits.idle_new, quiet)
         return [devices[row] for row in np.flatnonzero(idle).tolist()]

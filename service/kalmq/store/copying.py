@@ -16,25 +16,25 @@ def copy_store(source_url: str, target_url: str) -> int:
 
     Both stores are locked throughout, since a daemon on the source would acknowledge what the copy lacks.
     """
-    # Owning a missing store would create it.
-    open_store(source_url, "read").close()
-    with open_store(source_url) as source, open_store(target_url) as target:
+    with open_store(source_url, "hold") as source, open_store(target_url) as target:
         with source.database.transaction(write=False), target.database.transaction():
             if any(_count(target.database, table) for table in _CONTENT):
                 raise StoreError(f"{target.name}: holds a store already. Copy to an empty one.")
             [(epoch,)] = source.database.query("SELECT last_epoch FROM kalmq_format")
             target.database.execute("UPDATE kalmq_format SET last_epoch = ?", (epoch,))
-            rows = sum(_copy_table(source.database, target.database, table) for table in _CONTENT)
-            target.take_in(source.rest())
+            for table in _CONTENT:
+                if table != "kalmq_journal":
+                    _copy_table(source.database, target.database, table)
+            target.take_journal(source)
             target.verify()
-        return rows
+        target.database.sync()
+        return sum(_count(target.database, table) for table in _CONTENT)
 
 
-def _copy_table(source: Database, target: Database, table: str) -> int:
+def _copy_table(source: Database, target: Database, table: str) -> None:
     rows = source.scan(f"SELECT * FROM {table}")
     while chunk := list(islice(rows, _ROWS)):
         target.execute_many(f"INSERT INTO {table} VALUES ({', '.join('?' * len(chunk[0]))})", chunk)
-    return _count(target, table)
 
 
 def _count(database: Database, table: str) -> int:

@@ -10,6 +10,8 @@ class Database(Protocol):
 
     name: str
     """For messages: it holds no password."""
+    integer: str
+    """The column type for 64 bits. In SQLite, a primary key of this type is the rows' own number."""
     blob: str
     """The column type for bytes."""
     clustered: str
@@ -47,6 +49,21 @@ class Database(Protocol):
 
     def upkeep(self) -> None:
         """Called by a writer before each commit, outside any transaction."""
+        ...
+
+    def watch(self) -> None:
+        """Raise if something has gone wrong between statements. A writer calls it about once a second."""
+        ...
+
+    def sync(self) -> None:
+        """Return once every commit so far would outlast a power cut."""
+        ...
+
+    def recover(self) -> bool:
+        """To be called after `StoreUnavailable`, until it no longer raises that.
+
+        Returns true if the last commits before the failure may have been lost.
+        """
         ...
 
     def size(self) -> int:

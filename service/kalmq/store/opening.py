@@ -8,17 +8,20 @@ from typing import Literal
 from kalmq.config.base import parse_duration
 from kalmq.config.errors import SettingError
 from kalmq.store import schema
+from kalmq.store.database import Database
+from kalmq.store.earlier import EarlierStore
 from kalmq.store.errors import NoStore, StoreError
-from kalmq.store.sqlite import SYNC_S, Sqlite
+from kalmq.store.sqlite import Sqlite
+from kalmq.store.sqlite_file import SYNC_S, SqliteFile
 from kalmq.store.store import Store
-from kalmq.store.tailed import TailedStore
 
-Access = Literal["own", "share", "read"]
-"""`own` locks other daemons out, verifies the content, and creates a missing store. The others need one that
-exists: `share` may write beside its owner, and `read` changes nothing."""
+Access = Literal["own", "hold", "share", "read"]
+"""`own` locks other daemons out, verifies the content, and creates or upgrades the store. The others need one
+that exists: `hold` only locks and verifies, `share` may write beside the owner, and `read` changes nothing."""
 
 _SQLITE = re.compile(r"sqlite:///([^?\0]+)(?:\?sync=([^&?]+))?")
 _LONGEST_SYNC_S = 3600
+_WHERE = "kalmq run creates it. A relative path starts from the folder that a command is run in."
 _POSTGRES = ("postgresql://", "postgres://")
 
 
@@ -50,18 +53,21 @@ def absolute_url(url: str) -> str:
 
 def open_store(url: str, access: Access = "own") -> Store:
     """Raises `SettingError` or `StoreError`. A store that is refused has not been changed."""
-    store = _connect(url, access)
-    database = store.database
+    database = _connect(url, access)
     try:
-        found = schema.exists(database)
+        found = schema.format_of(database)
         if not found and access != "own":
-            raise NoStore(f"{database.name}: there is no store yet. kalmq run creates it.")
-        if found and access == "own":
+            raise NoStore(f"{database.name}: there is no store yet. {_WHERE}")
+        is_earlier = found is not None and found < schema.FORMAT_VERSION
+        store = EarlierStore(database, _file_of(url)) if is_earlier else Store(database)
+        if found and access in ("own", "hold"):
             store.verify()
-        if access != "read":
+        if access in ("own", "share"):
             database.begin_writing()
         if not found:
             schema.create(database)
+        if isinstance(store, EarlierStore) and access == "own":
+            store = store.upgrade()
     except BaseException:
         database.close()
         raise
@@ -93,20 +99,27 @@ def _sync_period(text: str | None) -> float:
     )
 
 
-def _connect(url: str, access: Access) -> Store:
+def _file_of(url: str) -> Path | None:
+    match = _SQLITE.fullmatch(url)
+    return Path(match[1]).expanduser() if match else None
+
+
+def _connect(url: str, access: Access) -> Database:
     check_store_url(url)
+    exclusive = access in ("own", "hold")
     if url.startswith(_POSTGRES):
         from kalmq.store.postgres import Postgres
 
-        return Store(Postgres(url, exclusive=access == "own"))
-    if (match := _SQLITE.fullmatch(url)) is None:
+        return Postgres(url, exclusive=exclusive)
+    if (path := _file_of(url)) is None:
         if access != "own":
             raise SettingError(("store",), "a store in memory cannot be reached from outside its daemon.")
-        return Store(Sqlite(None, exclusive=True))
-    path = Path(match[1]).expanduser()
+        return Sqlite()
     if path.is_dir():
         raise StoreError(f"{path}: a folder. Name a file in it as the store.")
     if access == "own":
         path.parent.mkdir(parents=True, exist_ok=True)
-    database = Sqlite(path, exclusive=access == "own", sync_s=_sync_period(match[2]))
-    return TailedStore(database, path, owns=access == "own")
+    sync = url.partition("?sync=")[2] or None
+    # Locking a store that is not there would leave a file behind.
+    locks = exclusive and (access == "own" or path.exists())
+    return SqliteFile(path, exclusive=locks, sync_s=_sync_period(sync))

@@ -61,6 +61,7 @@ def describe_url(url: str) -> str:
 class Postgres:
     """The store's tables are in the connection's first schema, which other programs may use too."""
 
+    integer = "BIGINT"
     blob = "BYTEA"
     clustered = ""
     share_lock = "FOR SHARE"
@@ -97,6 +98,7 @@ class Postgres:
                 while rows := cursor.fetchmany(_SCAN_ROWS):
                     yield from rows
             finally:
+                # On a broken connection this fails too, and would hide the first error.
                 with contextlib.suppress(psycopg.Error):
                     cursor.close()
 
@@ -119,6 +121,7 @@ class Postgres:
             self.execute("COMMIT")
         finally:
             self._in_transaction = False
+            # Only a broken connection refuses, and then the server rolls back by itself.
             with contextlib.suppress(psycopg.Error):
                 self._connection.rollback()
 
@@ -130,6 +133,16 @@ class Postgres:
 
     def upkeep(self) -> None:
         pass
+
+    def watch(self) -> None:
+        pass
+
+    def sync(self) -> None:
+        """The server has done so with each commit."""
+
+    def recover(self) -> bool:
+        """The next statement connects again if need be."""
+        return False
 
     def size(self) -> int:
         """The last known, while the server is out of reach."""

@@ -23,6 +23,9 @@ PARTITIONS = 256
 
 ALL_PARTITIONS = frozenset(range(PARTITIONS))
 
+POSITIONS = 1 << 40
+"""More than one writer can use. Fixed by the format."""
+
 _COLUMNS = {
     "sensor": "<i4",
     "time": "<i8",
@@ -47,6 +50,11 @@ class Mark(NamedTuple):
     epoch: int
     position: int
 
+    @property
+    def number(self) -> int:
+        """Both in one, in the same order."""
+        return self.epoch * POSITIONS + self.position
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -58,17 +66,18 @@ class Layout:
     sensors: dict[str, list[str]]
     """The columns of each sensor's readings, both in order."""
     engine: dict[str, Any]
+    settings: str | None = None
+    """A configuration, as JSON, from which this filter can be made again. Formats before 4 have none."""
 
     @classmethod
     def of(cls, spec: FilterSpec, engine: dict[str, Any]) -> Self:
         sensors = {s.name: [f"{column.kind}:{column.name}" for column in s.columns] for s in spec.sensors}
-        return cls(spec.name, ", ".join(spec.states), sensors, engine)
+        return cls(spec.name, ", ".join(spec.states), sensors, engine, spec.settings)
 
     @cached_property
     def text(self) -> str:
-        return json.dumps(
-            {"filter": self.filter, "model": self.model, "sensors": self.sensors, "engine": self.engine}
-        )
+        parts = {"filter": self.filter, "model": self.model, "sensors": self.sensors, "engine": self.engine}
+        return json.dumps(parts if self.settings is None else parts | {"settings": self.settings})
 
     @cached_property
     def id(self) -> int:
@@ -118,14 +127,6 @@ class Writer(NamedTuple):
     delivered: int
     """The broker has what its entries up to this position led to."""
     partitions: frozenset[int]
-
-
-class Rest(NamedTuple):
-    """What a writer has committed beyond what its database holds."""
-
-    epoch: int
-    entries: list[Entry]
-    delivered: int
 
 
 class Holding(NamedTuple):

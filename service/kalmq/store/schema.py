@@ -1,10 +1,20 @@
 """The tables, in SQL that SQLite and PostgreSQL share."""
 
+import re
+
 from kalmq.store.database import Database
 from kalmq.store.errors import StoreError
 from kalmq.store.records import PARTITIONS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+
+# The key is `Mark.number`. As it only grows, SQLite adds most rows by writing a single page.
+_JOURNAL = """
+CREATE TABLE kalmq_journal (
+    mark {integer} PRIMARY KEY, layout BIGINT NOT NULL, kind INTEGER NOT NULL,
+    checksum BIGINT NOT NULL, body {blob} NOT NULL
+)
+"""
 
 # Device ids are kept as UTF-8 bytes, since PostgreSQL's text cannot hold every string.
 _TABLES = """
@@ -14,11 +24,6 @@ CREATE TABLE kalmq_claims (
     epoch BIGINT NOT NULL, part INTEGER NOT NULL, PRIMARY KEY (epoch, part)
 ) {clustered};
 CREATE TABLE kalmq_layouts (id BIGINT PRIMARY KEY, body TEXT NOT NULL);
-CREATE TABLE kalmq_journal (
-    epoch BIGINT NOT NULL, pos BIGINT NOT NULL, layout BIGINT NOT NULL, kind INTEGER NOT NULL,
-    checksum BIGINT NOT NULL, body {blob} NOT NULL,
-    PRIMARY KEY (epoch, pos)
-) {clustered};
 CREATE TABLE kalmq_snapshots (
     filter_name TEXT NOT NULL, model TEXT NOT NULL, device {blob} NOT NULL, part INTEGER NOT NULL,
     layout BIGINT NOT NULL, epoch BIGINT NOT NULL, pos BIGINT NOT NULL, saved BIGINT NOT NULL,
@@ -32,14 +37,14 @@ CREATE TABLE kalmq_resets (
 CREATE TABLE kalmq_notes (name TEXT PRIMARY KEY, body TEXT NOT NULL)
 """
 
-TABLES = tuple(statement.split()[2] for statement in _TABLES.split(";") if "CREATE TABLE" in statement)
+TABLES = tuple(re.findall(r"CREATE TABLE (\w+)", _TABLES + _JOURNAL))
 
 
-def exists(database: Database) -> bool:
-    """Whether the database holds a store. Raises `StoreError` for one that this release cannot use."""
+def format_of(database: Database) -> int | None:
+    """None if the database holds no store. Raises `StoreError` for one that this release cannot use."""
     tables = database.tables()
     if not tables:
-        return False
+        return None
     if "kalmq_format" not in tables:
         raise StoreError(
             f"{database.name}: another program's database, not a kalmq store. Set another store."
@@ -50,17 +55,23 @@ def exists(database: Database) -> bool:
             f"{database.name}: written by a newer kalmq, in format {versions[0]}; this one reads up to "
             f"{FORMAT_VERSION}. Upgrade kalmq, or set another store."
         )
-    if versions not in ([1], [2], [3]) or not tables.issuperset(TABLES):
+    if versions not in [[known] for known in range(1, FORMAT_VERSION + 1)] or not tables.issuperset(TABLES):
         raise StoreError(f"{database.name}: damaged: parts of it are missing. Restore it, or move it away.")
-    return True
+    return int(versions[0])
 
 
 def create(database: Database) -> None:
     with database.transaction():
-        if exists(database):
+        if format_of(database):
             return
         for statement in _TABLES.format(blob=database.blob, clustered=database.clustered).split(";"):
             database.execute(statement)
-        for statement in database.tuning:
-            database.execute(statement)
+        create_journal(database)
         database.execute("INSERT INTO kalmq_format VALUES (?, ?, 0)", (FORMAT_VERSION, PARTITIONS))
+
+
+def create_journal(database: Database) -> None:
+    """Within a transaction, once the other tables are there."""
+    database.execute(_JOURNAL.format(integer=database.integer, blob=database.blob))
+    for statement in database.tuning:
+        database.execute(statement)

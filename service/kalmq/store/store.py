@@ -9,17 +9,21 @@ import json
 import time
 import zlib
 from collections.abc import Collection, Iterator
+from itertools import islice
 from typing import Any, Self
 
 from kalmq.store import records
 from kalmq.store.database import Database
 from kalmq.store.errors import Fenced, StoreError
-from kalmq.store.records import Change, Entry, Holding, Layout, Mark, Rest, Snapshot, Writer
-from kalmq.store.schema import FORMAT_VERSION
+from kalmq.store.records import POSITIONS, Change, Entry, Holding, Layout, Mark, Snapshot, Writer
 
-TAIL_NOTE = "tail"
-
+_ROWS_AT_ONCE = 500
 _MINE = "part IN (SELECT part FROM kalmq_claims WHERE epoch = ?)"
+_BETWEEN = "mark BETWEEN ? AND ?"
+_DELETE = f"DELETE FROM kalmq_journal WHERE {_BETWEEN}"
+# A commit whose answer was lost is made again, so a row that is already there is no fault.
+_AGAIN = "ON CONFLICT (mark) DO UPDATE SET kind = excluded.kind"
+_INSERT = f"INSERT INTO kalmq_journal VALUES (?, ?, ?, ?, ?) {_AGAIN}"
 
 _SAVE = """
 INSERT INTO kalmq_snapshots VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
@@ -39,11 +43,7 @@ class Store:
         self.epoch = 0
         """This writer's, once it has claimed partitions."""
         self._live = f"FROM kalmq_writers WHERE epoch = ? AND fenced = 0 {database.share_lock}"
-        # A commit whose answer was lost is made again, so a row that is already there is no fault.
-        self._append = (
-            f"INSERT INTO kalmq_journal SELECT epoch, ?, ?, ?, ?, ? {self._live} "
-            "ON CONFLICT (epoch, pos) DO UPDATE SET kind = excluded.kind"
-        )
+        self._append = f"INSERT INTO kalmq_journal SELECT ?, ?, ?, ?, ? {self._live} {_AGAIN}"
 
     def __enter__(self) -> Self:
         return self
@@ -68,12 +68,7 @@ class Store:
         """Become the writer of these partitions."""
         database = self.database
         with database.transaction():
-            self.take_in(self.rest(seal=True))
-            database.execute("DELETE FROM kalmq_notes WHERE name = ?", (TAIL_NOTE,))
-            # From here on the store may hold today's format, which an earlier release must refuse.
-            database.execute(
-                f"UPDATE kalmq_format SET last_epoch = last_epoch + 1, version = {FORMAT_VERSION}"
-            )
+            database.execute("UPDATE kalmq_format SET last_epoch = last_epoch + 1")
             [(epoch,)] = database.query("SELECT last_epoch FROM kalmq_format")
             database.execute_many(
                 "INSERT INTO kalmq_claims VALUES (?, ?)", [(epoch, part) for part in partitions]
@@ -84,6 +79,8 @@ class Store:
                 (epoch,),
             )
             database.execute("INSERT INTO kalmq_writers VALUES (?, 0, 0)", (epoch,))
+        # Whatever a failing disk loses later, it will not be the claim.
+        database.sync()
         self.epoch = epoch
 
     def commit(self, change: Change) -> None:
@@ -103,23 +100,16 @@ class Store:
     def append(self, entry: Entry) -> None:
         """Commit a single entry, in one statement."""
         self.database.upkeep()
-        if not self.database.execute(self._append, _journal_row(self.epoch, entry)):
+        if not self.database.execute(self._append, (*_journal_row(self.epoch, entry), self.epoch)):
             raise self._fenced()
 
-    @property
-    def overdue(self) -> bool:
-        """It is time for a commit, if only of an empty change."""
-        return False
-
-    def rest(self, *, seal: bool = False) -> Rest:
-        """With `seal`, its writer can add no more to it."""
-        return Rest(0, [], 0)
-
-    def take_in(self, rest: Rest) -> None:
-        """Within a transaction, so that the database is whole by itself."""
-        self._insert_all(rest.epoch, rest.entries)
-        sql = "UPDATE kalmq_writers SET delivered = ? WHERE epoch = ? AND delivered < ?"
-        self.database.execute(sql, (rest.delivered, rest.epoch, rest.delivered))
+    def take_journal(self, source: "Store") -> None:
+        """Within a transaction, add the entries of a store that has the same writers, in whichever format."""
+        for writer in source.writers(records.ALL_PARTITIONS):
+            entries = source.journal(writer.epoch)
+            while chunk := list(islice(entries, _ROWS_AT_ONCE)):
+                self._insert_all(writer.epoch, chunk)
+            self._note_delivered(writer.epoch, writer.delivered)
 
     def layouts(self) -> dict[int, Layout]:
         rows = self.database.query("SELECT id, body FROM kalmq_layouts")
@@ -143,9 +133,14 @@ class Store:
         return [Writer(*writer, frozenset(parts)) for writer, parts in claims.items()]
 
     def journal(self, epoch: int) -> Iterator[Entry]:
-        sql = "SELECT pos, layout, kind, checksum, body FROM kalmq_journal WHERE epoch = ? ORDER BY pos"
-        for position, layout, kind, checksum, body in self.database.scan(sql, (epoch,)):
-            yield Entry(position, layout, kind, self._checked(body, checksum))
+        sql = f"SELECT mark, layout, kind, checksum, body FROM kalmq_journal WHERE {_BETWEEN} ORDER BY mark"
+        for mark, layout, kind, checksum, body in self.database.scan(sql, _marks(epoch)):
+            yield Entry(mark % POSITIONS, layout, kind, self._checked(body, checksum))
+
+    def journal_layouts(self, epoch: int) -> list[int]:
+        """Those that one writer's entries name, with the most recently used last."""
+        sql = f"SELECT layout FROM kalmq_journal WHERE {_BETWEEN} GROUP BY layout ORDER BY MAX(mark)"
+        return [layout for (layout,) in self.database.query(sql, _marks(epoch))]
 
     def holdings(self, partitions: Collection[int]) -> list[Holding]:
         """The most recently written first."""
@@ -211,15 +206,17 @@ class Store:
         if change.notes:
             self.write_notes(change.notes)
         if change.delivered is not None:
-            database.execute(
-                "UPDATE kalmq_writers SET delivered = ? WHERE epoch = ?", (change.delivered, epoch)
-            )
+            self._note_delivered(epoch, change.delivered)
         if change.trim is not None:
             self._trim(change.trim)
 
+    def _note_delivered(self, epoch: int, position: int) -> None:
+        self.database.execute("UPDATE kalmq_writers SET delivered = ? WHERE epoch = ?", (position, epoch))
+
     def _insert_all(self, epoch: int, entries: list[Entry]) -> None:
         if entries:
-            self.database.execute_many(self._append, [_journal_row(epoch, entry) for entry in entries])
+            rows = [_journal_row(epoch, entry) for entry in entries]
+            self.database.execute_many(_INSERT, rows)
 
     def _trim(self, position: int) -> None:
         database, epoch = self.database, self.epoch
@@ -227,9 +224,9 @@ class Store:
         # Asked every time: two heirs that trim at the same moment each see the other's share still claimed.
         sql = "SELECT epoch FROM kalmq_writers WHERE epoch NOT IN (SELECT epoch FROM kalmq_claims)"
         if done := list(database.query(sql)):
-            database.execute_many("DELETE FROM kalmq_journal WHERE epoch = ?", done)
+            database.execute_many(_DELETE, [_marks(earlier) for (earlier,) in done])
             database.execute_many("DELETE FROM kalmq_writers WHERE epoch = ?", done)
-        database.execute("DELETE FROM kalmq_journal WHERE epoch = ? AND pos <= ?", (epoch, position))
+        database.execute(_DELETE, _marks(epoch, up_to=position))
         sql = f"DELETE FROM kalmq_snapshots WHERE removed = 1 AND (epoch < ? OR pos <= ?) AND {_MINE}"
         database.execute(sql, (epoch, position, epoch))
 
@@ -250,7 +247,13 @@ def _within(partitions: Collection[int]) -> str:
 
 
 def _journal_row(epoch: int, entry: Entry) -> tuple[Any, ...]:
-    return entry.position, entry.layout, int(entry.kind), zlib.crc32(entry.body), entry.body, epoch
+    mark = Mark(epoch, entry.position)
+    return mark.number, entry.layout, int(entry.kind), zlib.crc32(entry.body), entry.body
+
+
+def _marks(epoch: int, up_to: int = POSITIONS - 1) -> tuple[int, int]:
+    """The first and the last key of one writer's journal."""
+    return Mark(epoch, 0).number, Mark(epoch, up_to).number
 
 
 def _rows(layout: Layout, snapshots: list[Snapshot]) -> Iterator[tuple[Any, ...]]:

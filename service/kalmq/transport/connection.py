@@ -48,7 +48,10 @@ class Traffic:
 class Connection:
     """paho's callbacks only take notes here. `Link` acts on them."""
 
-    def __init__(self, client: BufferedClient, outbox: Outbox, traffic: Traffic, throttle: Throttle) -> None:
+    def __init__(
+        self, client: BufferedClient, outbox: Outbox, traffic: Traffic, throttle: Throttle, session_s: float
+    ) -> None:
+        """`session_s` is how long the broker was asked to keep the session."""
         self.client = client
         self.sockets: list[int] = [client.tcp_socket().fileno()]
         self.encrypted = client.encrypted
@@ -66,6 +69,7 @@ class Connection:
         self.denied: dict[str, str] = {}
         self.removed: set[str] = set()
         self.last_confirmed = self.opened
+        self._session_s = session_s
         self._outbox = outbox
         self._traffic = traffic
         self._throttle = throttle
@@ -239,6 +243,13 @@ class Connection:
         self._may_retain = bool(getattr(properties, "RetainAvailable", True))
         self._most_bytes = getattr(properties, "MaximumPacketSize", self._most_bytes)
         self._has_wildcards = bool(getattr(properties, "WildcardSubscriptionAvailable", True))
+        asked_s = round(self._session_s)
+        if (granted_s := getattr(properties, "SessionExpiryInterval", asked_s)) < asked_s:
+            self._warn(
+                f"The broker keeps kalmq's session for {granted_s} s, not the {asked_s} s of "
+                "mqtt.session_expiry. If kalmq is away for longer, the messages of that time are lost. "
+                "Raise the broker's limit, or lower that setting."
+            )
         if not self._most_qos:
             self._warn("The broker has only QoS 0, so an estimate can be lost on its way.")
         if not self._may_retain:

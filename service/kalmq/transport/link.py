@@ -293,7 +293,9 @@ class Link:
                 self._strikes = 0
                 self._redial.unreachable(error)
                 return
-            self._connection = Connection(dialled.result(), self.outbox, self.traffic, self._throttle)
+            self._connection = Connection(
+                dialled.result(), self.outbox, self.traffic, self._throttle, self.config.session_expiry
+            )
             if self.inbox.full:
                 self._overflow = self._connection.client.inbox = Inbox(self.inbox.limits)
 
@@ -368,6 +370,7 @@ class Link:
         client = connection.client
         client.inbox = unread = Inbox(self.inbox.limits)
         deadline = time.monotonic() + 1.0
+        # If the connection breaks meanwhile, the broker sends again what it has no PUBACK for.
         with contextlib.suppress(OSError):
             client.disconnect()
             while (

@@ -16,6 +16,7 @@ class Waiter:
 
     def wake(self) -> None:
         """From any thread: end the present or the next wait."""
+        # The bell fails only if it is full, and so rings already, or if nobody waits any more.
         with contextlib.suppress(OSError):
             self._bell.send(b"\0")
 

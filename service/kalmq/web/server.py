@@ -1,10 +1,12 @@
 """The HTTP server: /metrics, /healthz and /readyz, and the guard in front of the page and /api."""
 
+import contextlib
 import hmac
 import json
 import logging
 import socket
 import socketserver
+import sys
 import threading
 from collections.abc import Callable
 from functools import cached_property
@@ -47,6 +49,9 @@ class WebServer(socketserver.ThreadingTCPServer):
         self._fleet = fleet
         self._metrics = metrics
         self._slots = threading.BoundedSemaphore(_MOST_CONNECTIONS)
+        """For answers in the making, which can take seconds even if their connection has been dropped."""
+        self._connections: list[socket.socket] = []
+        self._connections_lock = threading.Lock()
         self._throttle = Throttle(log)
         self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
         try:
@@ -85,21 +90,32 @@ class WebServer(socketserver.ThreadingTCPServer):
         except TimeoutError:
             return _error(503, "The daemon is starting, or its loop does not answer.")
         except Exception as error:
-            fault = repr(error)
-            self._throttle.log(type(error).__name__, lambda: f"A request failed: {fault}", logging.ERROR)
+            self._log_failure(error)
             return _error(500, "The request failed. The log says why.")
 
-    def verify_request(self, request: Any, client_address: Any) -> bool:
-        return self._slots.acquire(blocking=False)
+    def process_request(self, request: Any, client_address: Any) -> None:
+        """The oldest connection makes room for a new one, so that idle ones cannot keep a probe out."""
+        with self._connections_lock:
+            self._connections.append(request)
+            if len(self._connections) > _MOST_CONNECTIONS:
+                # Its thread wakes and closes it. This fails only if the client has gone already.
+                with contextlib.suppress(OSError):
+                    self._connections.pop(0).shutdown(socket.SHUT_RDWR)
+        super().process_request(request, client_address)
 
-    def process_request_thread(self, request: Any, client_address: Any) -> None:
-        try:
-            super().process_request_thread(request, client_address)
-        finally:
-            self._slots.release()
+    def shutdown_request(self, request: Any) -> None:
+        with self._connections_lock:
+            if request in self._connections:
+                self._connections.remove(request)
+        super().shutdown_request(request)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         """A client that hangs up is no news."""
+        if not isinstance(error := sys.exception(), ConnectionError | TimeoutError):
+            self._log_failure(error)
+
+    def _log_failure(self, error: BaseException | None) -> None:
+        self._throttle.log(type(error).__name__, lambda: f"A request failed: {error!r}", logging.ERROR)
 
     @cached_property
     def _api(self) -> "Api":
@@ -108,18 +124,28 @@ class WebServer(socketserver.ThreadingTCPServer):
         return Api(self._fleet)
 
     def _route(self, path: str, query: dict[str, str], host: str, authorization: str) -> Response:
-        if path == "/metrics":
-            return Response(200, CONTENT_TYPE, self._metrics())
         if path in ("/healthz", "/readyz"):
             status = self._fleet.status()
             if status.ready if path == "/readyz" else status.alive:
                 return Response(200, _TEXT, b"ok\n")
             return Response(503, _TEXT, "".join(f"{problem}\n" for problem in status.problems).encode())
-        # The page's own files hold no data, and a browser cannot send a token for them: the page asks for it.
-        is_open = path in ("/", "/favicon.ico") or path.startswith("/static/")
-        if not is_open and (refusal := self._refusal(host, authorization)):
+        if not self._is_open(path, host) and (refusal := self._refusal(host, authorization)):
             return refusal
-        return self._api.get(path, query)
+        if not self._slots.acquire(blocking=False):
+            return _error(503, "Too many requests are being answered.")
+        try:
+            if path == "/metrics":
+                return Response(200, CONTENT_TYPE, self._metrics())
+            return self._api.get(path, query)
+        finally:
+            self._slots.release()
+
+    def _is_open(self, path: str, host: str) -> bool:
+        if path == "/metrics":
+            # To listen beyond loopback is to offer the metrics to the network.
+            return not self.private or _is_local(host)
+        # The page's own files hold no data, and a browser cannot send a token for them: the page asks for it.
+        return path in ("/", "/favicon.ico") or path.startswith("/static/")
 
     def _refusal(self, host: str, authorization: str) -> Response | None:
         if self.token is not None:
@@ -130,13 +156,10 @@ class WebServer(socketserver.ThreadingTCPServer):
             ):
                 return None
             return _error(401, "A token is needed.")._replace(headers={"WWW-Authenticate": "Bearer"})
-        # Another name in Host is a proxy, or a web page whose domain has been pointed at this machine.
-        name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
-        if self.private and (not host or is_loopback(name)):
+        if self.private and _is_local(host):
             return None
-        return _error(
-            403, "Beyond loopback, the page and /api need a token. Set http.token or http.token_file."
-        )
+        where = "Under a name other than localhost" if self.private else "Beyond loopback"
+        return _error(403, f"{where}, this needs a token. Set http.token or http.token_file.")
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -160,6 +183,12 @@ class _Handler(BaseHTTPRequestHandler):
 
     def log_message(self, format: str, *args: Any) -> None:
         """Addresses hold device ids, and probes would fill the log."""
+
+
+def _is_local(host: str) -> bool:
+    """Another name in Host is a proxy, or a web page whose domain has been pointed at this machine."""
+    name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+    return not host or is_loopback(name)
 
 
 def _error(status: int, text: str) -> Response:

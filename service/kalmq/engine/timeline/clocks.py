@@ -4,7 +4,7 @@ A stamp that cannot be right is refused. If several in a row make sense among th
 like a backlog, the clock has changed: the sensor gets an offset that joins its stamps to the timeline.
 """
 
-from kalmq.engine.batch import NO_TIME, OWN_CLOCK_BELOW_NS, RETAINED, WILD, Event, Outcome
+from kalmq.engine.batch import NO_TIME, OWN_CLOCK_BELOW_NS, RETAINED, UNSTAMPED, WILD, Event, Outcome
 from kalmq.engine.memory.checkpoints import carry_of
 from kalmq.engine.memory.groups import Filter, Row
 from kalmq.engine.memory.records import Clock, Device
@@ -118,15 +118,28 @@ def note_arrival(device: Device, row: Row) -> None:
 
 
 @kernel
+def _agrees_with_host(f: Filter, row: Row) -> bool:
+    if _arrival(row) == NO_TIME:
+        return False
+    return row.flags & UNSTAMPED != 0 or abs(row.time - row.received) <= f.future
+
+
+@kernel
 def _synchronise(f: Filter, device: Device, row: Row) -> None:
-    """A believable date needs no offset. If the timeline has had no date so far, it moves to this one."""
-    clock = f.shape.clocks[device][row.sensor]
-    if _judge(f, device, row, 0) != ON_TIME:
+    """A believable date needs no offset. The timeline moves to it if its own dates are missing or wrong.
+
+    They are wrong if a stamp that agrees with the host's clock is too late: then that clock was set back.
+    """
+    clock, verdict = f.shape.clocks[device][row.sensor], _judge(f, device, row, 0)
+    was_set_back = verdict == _TOO_LATE and _agrees_with_host(f, row)
+    if verdict != ON_TIME and not was_set_back:
         return
-    if not _is_dated(device.last.time):
+    if was_set_back or not _is_dated(device.last.time):
         usual = int(f.shape.tracks[device.first][row.sensor].interval * 1e9)
         expected = _expected(device, row)
         _shift(f, device, row.time - (expected if _arrival(row) != NO_TIME else expected + usual))
+    if was_set_back:
+        device.origin_received = NO_TIME
     clock.spare, clock.offset = clock.offset, 0
     row.event = Event.CLOCK_SYNCHRONISED.value
 

@@ -112,6 +112,12 @@ def link(fleet: Fleet, device: Device, earlier: Entry) -> None:
         device.last = entry
 
 
+@small_kernel
+def _last_heard(before: int, row: Row) -> int:
+    """The arrival, even if it is less than the one before: the host's clock may have been set back."""
+    return max(before, row.time) if row.received == NO_TIME else row.received
+
+
 @kernel
 def admit(f: Filter, fleet: Fleet, request: Request) -> bool:
     """Judge the reading at hand. True if it is time to filter: a late one waits, to share its rewind."""
@@ -119,7 +125,7 @@ def admit(f: Filter, fleet: Fleet, request: Request) -> bool:
     if not _read(f, row, part(request.values, request.cursor * width, width), entry):
         return False
     device = row.device
-    device.received = max(device.received, row.time if row.received == NO_TIME else row.received)
+    device.received = _last_heard(device.received, row)
     row.outcome = place(f, device, row, entry.key)
     if row.outcome != ON_TIME:
         return False
@@ -133,7 +139,7 @@ def admit(f: Filter, fleet: Fleet, request: Request) -> bool:
         return _refuse(row, Outcome.DUPLICATE.value, row.event)
     entry.flags = QUEUED if is_queued(f, device, row) else 0
     tally = f.shape.tallies[device][row.sensor]
-    tally.received = max(tally.received, row.time if row.received == NO_TIME else row.received)
+    tally.received = _last_heard(tally.received, row)
     device.readings += 1
     device.revised |= bool(device.frontier) and row.time - f.lag <= device.frontier.time
     if late:

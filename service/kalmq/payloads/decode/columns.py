@@ -14,7 +14,7 @@ from kalmq.payloads.decode.units import Conversion, check_unit, configured_conve
 from kalmq.payloads.formats.records import MIXED, UNIT
 from kalmq.payloads.messages import BadMessage, Reason
 from kalmq.payloads.paths import WHOLE, Document, Path
-from kalmq.payloads.scalars import to_number, to_text
+from kalmq.payloads.scalars import to_any_number, to_text
 
 Faults = dict[int, BadMessage]
 """By row, the first thing found wrong with it."""
@@ -124,6 +124,20 @@ class ColumnReader:
                 values[row] = np.nan
 
     def _numbers(self, raw: list[Any], faults: Faults) -> NDArray[np.float64]:
+        if (values := self._all_at_once(raw)) is not None:
+            return values
+        values = np.full(len(raw), np.nan)
+        for row, value in enumerate(raw):
+            if self._words and str(to_text(value)).strip().lower() in self._words:
+                continue
+            try:
+                values[row] = to_any_number(value, self.name, switch=self._switch)
+            except BadMessage as error:
+                faults.setdefault(row, error)
+        return values
+
+    def _all_at_once(self, raw: list[Any]) -> NDArray[np.float64] | None:
+        """A short way to what `to_any_number` gives for each, if all are numbers or all their plain text."""
         kinds = set(map(type, raw))
         try:
             if kinds <= _PLAIN:
@@ -131,16 +145,8 @@ class ColumnReader:
             if kinds == {str} and not self._words and not "".join(raw).translate(_NOT_NUMERIC):
                 return np.array([float(text) if text else None for text in raw], np.float64)
         except (OverflowError, ValueError):
-            pass
-        values = np.full(len(raw), np.nan)
-        for row, value in enumerate(raw):
-            if self._words and str(to_text(value)).strip().lower() in self._words:
-                continue
-            try:
-                values[row] = to_number(value, self.name, switch=self._switch)
-            except BadMessage as error:
-                faults.setdefault(row, error)
-        return values
+            pass  # Taken one by one, the value at fault is found.
+        return None
 
     def _conversions(
         self, documents: Sequence[Document], values: NDArray[np.float64], faults: Faults

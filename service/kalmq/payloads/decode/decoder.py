@@ -75,7 +75,7 @@ class Decoder:
         self.warnings = [
             config.source.describe((*reader.location, "topic"), f"warning: {text}")
             for reader in self.readers
-            for text in doubts_about(reader)
+            for text in doubts_about(reader, self.readers)
         ]
         self._too_large = BadMessage(
             Reason.TOO_LARGE,

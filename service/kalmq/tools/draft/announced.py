@@ -58,6 +58,7 @@ class Announced:
         discovery = levels[-1] == "config" and len(levels) in (4, 5)
         if not (zigbee or tasmota or discovery):
             return False
+        # A draft is a guess, and goes on without an announcement that is not of the known form.
         with suppress(ValueError, TypeError, KeyError, IndexError, AttributeError, RecursionError):
             document = msgspec.json.decode(payload)
             if zigbee:
