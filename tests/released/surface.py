@@ -1,6 +1,7 @@
 """Everything that a user's files and programs can name, as a list of lines.
 
-`python -m tests.released.surface > tests/released/surface.txt` records it. Do that only at a release.
+`python -m tests.released.surface > tests/released/surface.txt` records it. Do that only at a release,
+and only if no line goes. The file holds what 1c4f851 and 55b84a5 offer.
 """
 
 import inspect

@@ -1,4 +1,5 @@
-"""A SQLite store whose disk fails, stalls, or loses its files. `benchmarks.durability.disks` has real ones."""
+"""A SQLite store whose disk fails, stalls, or loses its files. `benchmarks.durability.disks` has real
+ones."""
 
 import errno
 import multiprocessing

@@ -13,7 +13,8 @@ _FIELD = re.compile(r"\{([^{}]+?)#?\}")
 
 def missing_column(table: str, name: str, columns: Iterable[str]) -> FileError:
     return FileError(
-        f'{table}: there is no column "{name}" to put in the topic. The columns are: {excerpt(", ".join(columns))}. '
+        f'{table}: there is no column "{name}" to put in the topic. '
+        f"The columns are: {excerpt(', '.join(columns))}. "
         "Give the topic with --topic, in which {name} stands for a column."
     )
 

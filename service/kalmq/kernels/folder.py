@@ -74,5 +74,5 @@ def _locked(name: str) -> BinaryIO:
 
 def _warn(error: Exception, name: str) -> None:
     cause = f"{error.filename or name}: {error.strerror}" if isinstance(error, OSError) else str(error)
-    text = f"The cache cannot be written, so the next start compiles again ({cause}). Mend that, or set KALMQ_CACHE."
+    text = f"No cache, so the next start compiles again ({cause}). Mend that, or set KALMQ_CACHE."
     _throttle.log("cache", lambda: text)

@@ -91,8 +91,8 @@ class Shard:
         self._undelivered: dict[str, set[str]] = {}
         store.claim(self.partitions)
         if earlier := lanes_of_journal(store, lanes, self.partitions):
-            # The last run crashed, and the configuration has changed since. To finish that run first, and then
-            # reload, gives what a clean stop would have.
+            # The last run crashed, and the configuration has changed since. To finish that run first, and
+            # then reload, gives what a clean stop would have.
             self._adopt({**lanes, **earlier})
             self.reconfigure(config, lanes)
         else:

@@ -17,7 +17,8 @@ from kalmq.store.store import Store
 
 Access = Literal["own", "hold", "share", "read"]
 """`own` locks other daemons out, verifies the content, and creates or upgrades the store. The others need one
-that exists: `hold` only locks and verifies, `share` may write beside the owner, and `read` changes nothing."""
+that exists: `hold` only locks and verifies, `share` may write beside the owner, and `read` changes
+nothing."""
 
 _SQLITE = re.compile(r"sqlite:///([^?\0]+)(?:\?sync=([^&?]+))?")
 _LONGEST_SYNC_S = 3600

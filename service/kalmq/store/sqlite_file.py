@@ -1,8 +1,8 @@
 """SQLite on a disk that may fill up, fail or lose power.
 
-A commit is written to SQLite's write-ahead log, where it outlives the process at once. A thread syncs that log
-a little later, so that no message waits for the disk. Once the log is long, a checkpoint moves it into the
-database file.
+A commit is written to SQLite's write-ahead log, where it outlives the process at once. A thread syncs that
+log a little later, so that no message waits for the disk. Once the log is long, a checkpoint moves it into
+the database file.
 """
 
 import contextlib
@@ -89,7 +89,8 @@ class SqliteFile(Sqlite):
         """When a sync fails, Linux takes the pages for written, and may drop them from memory at any time.
 
         So the log cannot be trusted, and syncing it again would prove nothing. Instead it is opened anew, as
-        after a crash: SQLite takes the commits whose checksums hold. Those are written again, into the database.
+        after a crash: SQLite takes the commits whose checksums hold. Those are written again, into the
+        database.
         """
         self._check_files()
         if self._syncer.failure is None:
@@ -193,7 +194,7 @@ class SqliteFile(Sqlite):
             in_place = all(path.exists() and path.stat().st_ino == inode for path, inode in inodes.items())
         if not in_place:
             raise StoreError(
-                f"{self.name}: it or its -wal file was deleted or replaced while kalmq ran. Start kalmq again."
+                f"{self.name}: it or its -wal file was deleted or replaced while kalmq ran. Start it again."
             )
 
     def _checkpoint(self) -> None:

@@ -1,8 +1,9 @@
 """Reading the tail of a SQLite store of format 3: a file beside it that held its newest journal entries.
 
-The file is a ring of 16 pieces of 32 KiB, each with records from its ninth byte on. A record is its length and
-a CRC-32, both 32 bits and little-endian, and then a MessagePack array of two items: the position up to which
-messages were delivered, and entries. The database has a note that says where the tail takes over from it.
+The file is a ring of 16 pieces of 32 KiB, each with records from its ninth byte on. A record is its length
+and a CRC-32, both 32 bits and little-endian, and then a MessagePack array of two items: the position up to
+which messages were delivered, and entries. The database has a note that says where the tail takes over from
+it.
 """
 
 import logging

@@ -2,8 +2,8 @@
 
 python -m tests.benchmarks.durability.disks [FAULT …]
 
-A reading counts as acknowledged when its estimate is heard, since kalmq publishes just before it acknowledges.
-The broker's session is what delivers the rest again, so the store must hold every reading in the end.
+Each reading takes one `seq`, and the broker delivers again what was not acknowledged. So whatever the stored
+`seq` lacks in the end was acknowledged and lost.
 """
 
 import contextlib

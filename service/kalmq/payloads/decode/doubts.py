@@ -24,8 +24,8 @@ def doubts_about(reader: SensorReader, readers: Sequence[SensorReader]) -> Itera
         device = config.device.id or DEFAULT_DEVICE
         yield (
             f'the sensor {reader.name} reports only for the device "{device}", so it never meets the other '
-            f"devices of {', '.join(strangers)}. A reading is not shared between devices: publish it for each, "
-            "on a topic with {device}."
+            f"devices of {', '.join(strangers)}. A reading is not shared between devices: publish it for "
+            "each, on a topic with {device}."
         )
 
 
