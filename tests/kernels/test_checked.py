@@ -1,20 +1,22 @@
-"""The checked build names what a kernel got wrong. `make test-checked` runs these."""
+"""Plain Python and the checked build name what a kernel got wrong. `make coverage` and `make test-checked`
+run these."""
 
-import numpy as np
 import pytest
 
 from kalmq.estimators.groups import Belief, Reading, Update
 from kalmq.estimators.interface import PASS, Algorithm
 from kalmq.estimators.registry import ESTIMATORS
 from kalmq.kernels.algebra import copy
-from kalmq.kernels.cache import address_of, for_python
-from kalmq.kernels.native import CHECKED, Floats, Structure, kernel, row, sized
+from kalmq.kernels.calling import entry_point, for_python, interpreting
+from kalmq.kernels.native import CHECKED, Floats, Structure, constant_array, kernel, row, sized
 from tests.support.fusion import fuse
 from tests.support.scenes import room_spec
 
-pytestmark = pytest.mark.skipif(not CHECKED, reason="needs KALMQ_CHECKED=1")
+pytestmark = pytest.mark.skipif(
+    not (CHECKED or interpreting()), reason="needs KALMQ_CHECKED or KALMQ_INTERPRET"
+)
 
-TABLE = np.arange(3.0)
+TABLE = constant_array([0, 1, 2])
 
 
 class Box(Structure):
@@ -39,7 +41,7 @@ def probe(box: Box, how: int, index: int) -> None:
 @pytest.mark.parametrize(
     ("how", "good", "bad", "text"),
     [
-        (0, 5, 6, r"Box.numbers\[6:7\] is outside its 6 items, in .*probe"),
+        (0, 5, 6, r"Box.numbers\[6:7\] is outside its 6 items"),
         (0, 0, -1, r"Box.numbers\[-1:0\] is outside"),
         (1, 2, 3, r"Box.numbers\[3:4\] is outside its 3 items"),
         (2, 1, 2, r"Box.numbers\[6:9\] is outside"),
@@ -48,18 +50,19 @@ def probe(box: Box, how: int, index: int) -> None:
 )
 def test_the_first_index_outside_an_array_fails(how, good, bad, text):
     box = Box({"n": 1})
-    call = for_python(address_of(probe, "Compiling."), box, how)
+    call = for_python(entry_point(probe, "Compiling."), box, how)
     call(good)
     written = box.held["numbers"].copy()
     assert written.any()
-    with pytest.raises(IndexError, match=text):
+    with pytest.raises(IndexError, match=text) as raised:
         call(bad)
+    assert "probe" in f"{raised.value} {[entry.name for entry in raised.traceback]}"
     assert (box.held["numbers"] == written).all()
 
 
 def test_a_null_link_fails():
     with pytest.raises(IndexError, match=r"Box\.numbers of a null link"):
-        for_python(address_of(probe, "Compiling."))(Box({"n": 1}), 4, 0)
+        for_python(entry_point(probe, "Compiling."))(Box({"n": 1}), 4, 0)
 
 
 @kernel

@@ -128,7 +128,7 @@ def test_discovery_comes_once_before_a_devices_first_estimate():
 
 def test_a_geographic_model_has_lat_and_lon_on_top_and_a_tracker():
     model = {"geographic": True, "states": {"lon": {"noise": 1e-5}, "lat": {"noise": 1e-5}}}
-    fix = estimate(mean=[20.0034, 10.0012], std=[1e-4, 10 / 111_320])
+    fix = estimate(mean=[20.0034, 10.0012], std=[1e-4, 10 / 111_200])
     (topic, config, _, _), (state_topic, payload, _, _) = Encoder(spec(model, home_assistant=True)).estimates(
         fix
     )

@@ -26,8 +26,8 @@ class FieldConfig(ValueOptions, Periodic):
     """Where a vector's items are, if not in one list."""
     mount: list[str] | None = None
     """For the body's x, y and z: the sensor's axis that points that way, such as -y."""
-    senses: Literal["acceleration", "angular_rate"] | None = None
-    """Lets kalmq check that a vector's values suit its unit."""
+    senses: Literal["acceleration", "angular_rate", "magnetic_field"] | None = None
+    """Lets kalmq check that a vector's values suit its unit, and simulate an IMU."""
     value: Expression | None = None
     """Computes the field from `msg.` values, instead of reading it from the payload."""
     std: Expression | None = None

@@ -17,12 +17,34 @@ from kalmq.engine.timeline.statistics import add_open_entries
 from kalmq.estimators.smoother import Backward
 from kalmq.kernels.native import kernel
 
-PROCESS, CATCH_UP, SMOOTH_DUE, SMOOTH_ALL, HISTORY, TALLY, PACK, UNPACK, RELEASE = range(9)
-LATEST, FORECAST, TICK = range(9, 12)
+PROCESS = 0
+"""Put each row's reading on its device's timeline, and filter it."""
+CATCH_UP = 1
+"""Filter what `PROCESS` or `UNPACK` left waiting, such as late readings that share one rewind."""
+SMOOTH_DUE = 2
+"""Write the fixed-lag estimates that have fallen due."""
+SMOOTH_ALL = 3
+"""Write an estimate for each reading, given all the others."""
+HISTORY = 4
+"""Write the estimate at each of the newest readings."""
+TALLY = 5
+"""Add the entries that are still open to the statistics of a copy of a device."""
+PACK = 6
+UNPACK = 7
+"""These two copy timelines to and from the tables that are stored."""
+RELEASE = 8
+"""Free all entries of a device."""
+LATEST = 9
+"""Write the newest estimate again."""
+FORECAST = 10
+"""Write it as predicted to `Request.now`."""
+TICK = 11
+"""Use up a `seq`."""
 
 
 @kernel
 def _serve(f: Filter, fleet: Fleet, state: State, step: Step, request: Request) -> None:
+    """The commands that never stop early, for the selected device."""
     command, device = request.command, state.device
     if command == HISTORY:
         write_history(f, state, step, request)
@@ -37,11 +59,13 @@ def _serve(f: Filter, fleet: Fleet, state: State, step: Step, request: Request) 
             release_first(fleet, device)
     else:
         load(state, device.last)
-        if has_started(state) and command == TICK:
+        if not has_started(state):
+            return
+        if command == TICK:
             device.seq += 1
-        elif has_started(state) and command == FORECAST:
+        elif command == FORECAST:
             write_forecast(f, state, step, request)
-        elif has_started(state):
+        else:
             write_newest(f, state, step, request, device.last)
 
 
@@ -64,13 +88,14 @@ def run(f: Filter, fleet: Fleet, state: State, step: Step, back: Backward, reque
             if row.device.dirty:
                 catch_up(f, fleet, state, step, request)
             row.device.rewound = 0
-        elif command > SMOOTH_ALL:
-            _serve(f, fleet, state, step, request)
         elif command == SMOOTH_DUE:
             if not smooth_due(f, state, back, request):
                 return
-        elif not smooth_all(f, state, back, request):
-            return
+        elif command == SMOOTH_ALL:
+            if not smooth_all(f, state, back, request):
+                return
+        else:
+            _serve(f, fleet, state, step, request)
         request.cursor += 1
         if command == PROCESS and request.cursor == request.count:
             command, request.cursor = CATCH_UP, 0

@@ -25,7 +25,7 @@ from kalmq.estimators.prior import prior_of
 from kalmq.estimators.registry import ESTIMATORS
 from kalmq.estimators.smoother import Backward
 from kalmq.estimators.workspace import Workspace
-from kalmq.kernels.cache import address_of, bound
+from kalmq.kernels.calling import bound, entry_point
 from kalmq.kernels.native import pointer
 from kalmq.kernels.randomness import Random
 from kalmq.models.spec import FilterSpec
@@ -36,35 +36,44 @@ Table = tuple[Records, np.ndarray]
 _ROW, _OUTPUT = np.dtype(Row), np.dtype(Output)
 
 
+def _sizes(space: Workspace, learner: Learner) -> dict[str, int]:
+    """By the names that `Shape` uses. An array that this filter does not need gets a size of 0."""
+    spec, n = space.spec, space.size
+    remembers = any(s.config.repeats == "ignore" or s.config.reports == "on_change" for s in spec.sensors)
+    budget = space.sources * (n + 1)
+    return {
+        "sensors": len(spec.sensors),
+        "width": spec.width,
+        "fields": space.fields,
+        "size": n,
+        "inputs": space.model.inputs,
+        "triangle": n * (n + 1) // 2,
+        "lags": LAGS,
+        "sums": SUMS,
+        "remembered": spec.width if remembers else 0,
+        "own": 0,
+        "learners": len(spec.sensors) if learner.count else 0,
+        "pairs": learner.count * (learner.count + 1) // 2,
+        "noises": learner.noises,
+        "slopes": int(learner.held["starts"][-1]),
+        "budget": budget,
+        "smoothed": 1 + n + 2 * n * n + budget if spec.config.publish.smoothed else 0,
+    }
+
+
 class Core:
+    """Kernels allocate nothing. All that they work on is made here, and kept alive by this object."""
+
     def __init__(self, spec: FilterSpec, limits: LimitsConfig) -> None:
         self.spec = spec
         self.addresses: dict[str, int] = {}
         """Of the devices, by id."""
-        space, n = Workspace(spec), spec.equations.size
+        space = Workspace(spec)
         self.algorithm = ESTIMATORS[spec.config.estimator](space)
-        remembers = any(s.config.repeats == "ignore" or s.config.reports == "on_change" for s in spec.sensors)
         learner = learner_of(space)
-        self.sizes = {
-            "sensors": len(spec.sensors),
-            "width": spec.width,
-            "fields": space.fields,
-            "size": n,
-            "inputs": space.model.inputs,
-            "triangle": n * (n + 1) // 2,
-            "lags": LAGS,
-            "sums": SUMS,
-            "remembered": remembers * spec.width,
-            "own": 0,
-            "learners": len(spec.sensors) * (learner.count > 0),
-            "pairs": learner.count * (learner.count + 1) // 2,
-            "noises": learner.noises,
-            "slopes": int(learner.held["starts"][-1]),
-            "budget": space.sources * (n + 1),
-        }
-        lagging = spec.config.publish.smoothed is not None
-        self.sizes["smoothed"] = lagging * (1 + n + 2 * n * n + self.sizes["budget"])
+        self.sizes = _sizes(space, learner)
         self.shape, self.new_entry, self.new_device = lay_out(self.sizes, self.algorithm.state)
+        # The learner's values follow the inputs: process noises start without one, and each std at 1.
         self.new_entry["doubt"] = FIRST_DOUBT * np.eye(learner.count)[np.tril_indices(learner.count)]
         self.new_entry["u"][:, learner.first + learner.noises :] = 1.0
         self.filter = filter_of(space, self.shape, limits)
@@ -80,13 +89,14 @@ class Core:
         span, search = Span(space.sizes), Search(space.sizes, random=Random())
         step = Step(space.sizes, reading=space.reading, update=space.update, span=span, search=search)
         back = Backward(later=space.new_belief(), before=space.new_belief())
-        address = address_of(commands.run, "Compiling the filter's kernels. This happens once.")
+        entry = entry_point(commands.run, "Compiling the filter's kernels. This happens once.")
         groups = self.filter, self.fleet, self._state(space, learner), step, back
-        self.runner = partial(bound, address, *groups)
+        self.runner = partial(bound, entry, *groups)
         """Gives the function that serves a request."""
         self._run = self.runner(self.request)
 
     def _state(self, space: Workspace, learner: Learner) -> State:
+        """The checkpoint that is worked on lies in one more entry. The estimators' arrays point into that."""
         record = self.new_entry.copy()
         start, whole = pointer(record["carry"]), record.view(float)
         space.model.attach(u=record["u"][0])
@@ -107,6 +117,7 @@ class Core:
         )
 
     def create(self, name: str, record: bytes | None = None) -> int:
+        """Add a device, by default a new one, and return its address."""
         if not self._unused_devices:
             self._unused_devices = self._devices.grow()[1][::-1].tolist()
         address = self.addresses[name] = self._unused_devices.pop()
@@ -129,7 +140,7 @@ class Core:
         return _copies(map(self.addresses.__getitem__, devices), like)
 
     def newest(self, devices: Records, like: Records) -> Records:
-        """The same for their newest entries."""
+        """Copies of the newest entries of these copies of devices. `like` stands in where there is none."""
         return _copies([last or pointer(like) for last in devices["_"]["last"].tolist()], like)
 
     def rows(self, devices: Sequence[str]) -> Records:
@@ -143,14 +154,18 @@ class Core:
         return rows
 
     def call(self, command: int, rows: Records) -> bool:
+        """Run a command of `kalmq.engine.commands` on these rows. Returns whether it got to their end."""
         request = self.request
-        request.rows, request.count, request.held["rows"] = (pointer(rows), len(rows)), len(rows), rows
+        request.rows, request.count = (pointer(rows), len(rows)), len(rows)
+        request.held["rows"] = rows
         return self.resume(command, 0)
 
     def resume(self, command: int, cursor: int | None = None) -> bool:
         """Go on with the same rows. Returns whether it got to their end."""
         request = self.request
-        request.command, request.cursor = command, request.cursor if cursor is None else cursor
+        request.command = command
+        if cursor is not None:
+            request.cursor = cursor
         self._run()
         return bool(request.cursor == request.count)
 
@@ -177,7 +192,9 @@ class Core:
         return (np.concatenate(heads), np.concatenate(numbers)) if len(parts) > 1 else parts[0]
 
     def estimates(self, out: Table, devices: Sequence[str], *, from_batch: bool = False) -> Estimates:
-        (head, numbers), names, states = out, len(self.spec.names), len(self.spec.states)
+        """`devices` has the device of each row that was asked about."""
+        head, numbers = out
+        names, states = len(self.spec.names), len(self.spec.states)
         row, covariance = head["row"], numbers[:, 2 * names :]
         return Estimates(
             devices=[devices[index] for index in row.tolist()],

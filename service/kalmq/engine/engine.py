@@ -22,6 +22,8 @@ from kalmq.kernels.native import pointer
 from kalmq.models.spec import FilterSpec
 
 _LONGEST_HISTORY = 2000
+"""The most readings that `timeline` gives."""
+_ENDLESS_WINDOW = 2**31 - 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,8 +57,12 @@ class Engine:
         self.layout = layout_of(spec, core.sizes, core.algorithm.state)
         """What `restore` needs to know of the engine that exported."""
         f = core.filter
-        f.with_details, f.window = f.with_details or details, 2**31 - 1 if whole else f.window
-        f.keeps_all, f.lag = smooth, 0 if smooth else f.lag
+        if details:
+            f.with_details = True
+        if whole:
+            f.window = _ENDLESS_WINDOW
+        if smooth:
+            f.keeps_all, f.lag = True, 0
         self.lone = None if f.with_details or f.lag else Lone(core)
         """A quicker way for one reading of a known device, unless the filter needs the whole `Result`."""
         self._most_devices = limits.devices
@@ -81,6 +87,7 @@ class Engine:
     def process(self, readings: Readings) -> Result:
         core, f, count = self._core, self._core.filter, len(readings)
         values = np.ascontiguousarray(readings.values, float)
+        # Without a sign, a negative index is too large.
         known = (readings.sensor.view(np.uint32) < core.shape.sensors).all()
         if values.shape != (count, core.shape.width) or not known:
             raise ValueError(f"these are not readings of the filter {self.spec.name}")
@@ -89,11 +96,13 @@ class Engine:
         rows = core.rows_at(addresses)
         rows["time"], rows["received"], rows["flags"] = readings.time, readings.received, readings.flags
         rows["sensor"], rows["source"] = readings.sensor, readings.source
-        room, core.request.values = core.expect(count), (pointer(values), values.size)
+        core.request.values = pointer(values), values.size
+        room = core.expect(count)
         details = self._room_for_details(count) if f.with_details else None
 
         finished = core.call(commands.PROCESS, rows)
         while not finished:
+            # It has run out of unused entries.
             core.reserve(1)
             finished = core.resume(commands.PROCESS)
         estimates = core.estimates(core.produced(room), readings.devices, from_batch=True)
@@ -101,6 +110,7 @@ class Engine:
         if f.lag:
             smoothed = core.estimates(core.collect(commands.SMOOTH_DUE, rows, count), readings.devices)
         if created:
+            # A device whose readings were all of no use is not kept.
             core.destroy([d for d in created if Device.from_address(core.addresses[d]).received == NO_TIME])
         outcome, event = rows["outcome"].astype(np.uint8), rows["event"].astype(np.uint8)
         return Result(outcome, event, rows["rewound"].copy(), estimates, smoothed, details)

@@ -1,4 +1,7 @@
-"""*Leading* inputs describe the interval that ends at their stamp, as an IMU's do."""
+"""*Leading* inputs describe the interval that ends at their stamp, as an IMU's do.
+
+Other inputs hold from their stamp on. A filter has at most one sensor of this kind, its *leader*.
+"""
 
 from kalmq.engine.batch import NO_TIME
 from kalmq.engine.memory.checkpoints import carry_of
@@ -8,13 +11,14 @@ from kalmq.estimators.groups import evaluate
 from kalmq.estimators.motion.linear import linearise
 from kalmq.estimators.observation import set_inputs
 from kalmq.kernels.algebra import copy, has
+from kalmq.kernels.maths import square
 from kalmq.kernels.native import Floats, kernel
 from kalmq.kernels.rotations import combine
 
 _OUTAGE_S = 2.0
 """A silence longer than this, and than `OUTAGE` intervals, is not bridged."""
 _MISSED = 2.5
-"""Intervals, after which samples must be missing."""
+"""A gap of more than so many usual intervals means that samples are missing."""
 
 
 @kernel
@@ -45,23 +49,29 @@ def lead_into(f: Filter, entry: Entry, x: Floats, P: Floats) -> None:
     """With the inputs and the estimate of the entry before: prepare the prediction to this one."""
     if entry.sensor != f.leader or not entry.used:
         return
-    model, motion, n, sensor = f.model, f.estimator.motion, f.model.n, f.model.sensors[entry.sensor]
+    model, motion, n = f.model, f.estimator.motion, f.model.n
+    sensor = model.sensors[entry.sensor]
     values, fields = f.shape.values[entry], entry.used & ~sensor.averaged
     if entry.flags & FROM_PRIOR or not entry.earlier:
+        # There is no interval yet, but initial values may come from the inputs, as a tilt does from gravity.
         set_inputs(model, sensor, values, fields, x)
         if model.opened:
             evaluate(model, model.opening_part, x, values, model.evaluated)
         for i in range(n):
-            x[i] = model.evaluated[i] if has(model.opened, i) else x[i]
+            if has(model.opened, i):
+                x[i] = model.evaluated[i]
         return
     track = f.shape.tracks[entry.earlier][entry.sensor]
-    # Another sensor's reading fell into the interval, and was reached with the inputs before.
+    # If another sensor's reading fell into this interval, so many seconds of it were predicted with the
+    # inputs of the interval before.
     owed = (carry_of(f.shape, entry.earlier).at - track.last) / 1e9
     gap = (entry.time - track.last) / 1e9
     missed = gap - track.interval if gap > _MISSED * track.interval > 0.0 else 0.0
     if owed <= 0.0 and missed == 0.0:
         set_inputs(model, sensor, values, fields, x)
         return
+    # The change of each state's rate with the new inputs makes up for those seconds. Over the seconds without
+    # samples, the rate may have been either, and half the change is added as a standard deviation.
     change = motion.spare_x
     linearise(motion, x)
     copy(motion.dynamics, change, n)
@@ -69,6 +79,6 @@ def lead_into(f: Filter, entry: Entry, x: Floats, P: Floats) -> None:
     linearise(motion, x)
     for i in range(n):
         change[i] = motion.dynamics[i] - change[i]
-        P[i * n + i] += (0.5 * missed * change[i]) ** 2
+        P[i * n + i] += square(0.5 * missed * change[i])
         change[i] *= max(owed, 0.0)
     combine(change, x, 1.0, x, model.periods, model.rotations, n)

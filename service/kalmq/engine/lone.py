@@ -14,9 +14,8 @@ from kalmq.engine.batch import Estimate, Reading, Readings, Result
 from kalmq.engine.core import Core
 from kalmq.engine.memory.groups import Output, Request, Row
 
-_ROW = "3qiIi12x"
-_OUTPUT = "2qd12xiq"
-"""Their fields as `struct` takes them, with padding for those that only the kernels need."""
+_GIVEN = Row.struct_format("device", "time", "received", "sensor", "source", "flags")
+_ANSWERED = Output.struct_format("time", "seq", "nis", "sensor", "outcome")
 
 
 class Lone:
@@ -24,26 +23,29 @@ class Lone:
         self._core, self._names = core, len(core.spec.names)
         self.known = core.addresses
         width, each = core.shape.width, core.request.numbers_each
-        fields = [("row", Row), ("values", float, (width,)), ("head", Output), ("numbers", float, (each,))]
+        fields = [("rows", Row), ("values", float, (width,)), ("heads", Output), ("numbers", float, (each,))]
         self._kind = np.dtype(fields)
+        """What follows the request in the buffer. Each field is the whole of the request's array of that
+        name."""
         size = ctypes.sizeof(Request)
         self._buffer = bytearray(size + self._kind.itemsize)
         self._record = memoryview(self._buffer)[size:]
         request = self._request = Request.from_buffer(self._buffer)
-        start = ctypes.addressof(request) + size
-        for name, field, count in zip(
-            ("rows", "values", "heads", "numbers"), fields, (1, width, 1, each), strict=True
-        ):
-            setattr(request, name, (start + self._kind.fields[field[0]][1], count))  # type: ignore[index]
-        request.command, request.count, request.capacity, request.numbers_each = commands.PROCESS, 1, 1, each
+        arrays = np.frombuffer(self._record, self._kind)
+        for name, *_ in fields:
+            setattr(request, str(name), (arrays[str(name)].ctypes.data, arrays[str(name)].size))
+        request.command, request.count = commands.PROCESS, 1
+        request.capacity, request.numbers_each = 1, each
         self._fresh = bytes(request)
-        self._write = struct.Struct(f"={size}s{_ROW}{width}d").pack_into
-        self._read = struct.Struct(f"={ctypes.sizeof(Row) + 8 * width}x{_OUTPUT}{each}d").unpack
+        self._write = struct.Struct(f"={size}s{_GIVEN}{width}d").pack_into
+        self._read = struct.Struct(f"={ctypes.sizeof(Row) + 8 * width}x{_ANSWERED}{each}d").unpack
         self._run = core.runner(request)
         self.devices: list[str] = []
         """Of the readings that `review` has not given yet."""
         self._records = bytearray()
+        """A copy of the buffer's record after each of them."""
         self._answered: list[int] = []
+        """The places among them of those that yielded an estimate."""
 
     def process(self, reading: Reading) -> Estimate | None:
         """As `Engine.process` would, for a device that it knows. It gives no details, and smooths nothing."""
@@ -52,6 +54,7 @@ class Lone:
         self._write(self._buffer, 0, self._fresh, address, time, received, sensor, source, flags, *values)
         self._run()
         while not request.cursor:
+            # It has run out of unused entries.
             self._core.reserve(1)
             self._run()
         self._records += self._record
@@ -72,7 +75,7 @@ class Lone:
         """All since the last call, as if they had been one batch."""
         records, devices, answered = np.frombuffer(self._records, self._kind), self.devices, self._answered
         self.forget()
-        rows, heads = records["row"], records["head"][answered]
+        rows, heads = records["rows"], records["heads"][answered]
         heads["row"] = answered
         estimates = self._core.estimates((heads, records["numbers"][answered]), devices, from_batch=True)
         stamps = (

@@ -6,7 +6,7 @@ from kalmq.engine.batch import NO_TIME
 from kalmq.engine.memory.checkpoints import variance_at
 from kalmq.engine.memory.groups import Filter, State, Step
 from kalmq.engine.memory.records import STARTED, Entry
-from kalmq.estimators.groups import Belief
+from kalmq.estimators.groups import Belief, Reading
 from kalmq.estimators.kalman import accept, correct
 from kalmq.estimators.observation import USABLE, observe
 from kalmq.kernels.algebra import count_bits, fill, has, isolate
@@ -18,8 +18,9 @@ _QUIET = 2.0
 
 @kernel
 def _is_resting(f: Filter, state: State, sensor: int, time: int) -> bool:
-    track, settled = state.tracks[sensor], state.carry.flags & STARTED != 0 and not state.carry.window
-    if not (f.rules[sensor].still and settled and track.last != NO_TIME):
+    track = state.tracks[sensor]
+    is_under_way = state.carry.flags & STARTED != 0 and not state.carry.window
+    if not (f.rules[sensor].still and is_under_way and track.last != NO_TIME):
         return False
     return (time - track.last) / 1e9 > _QUIET * track.interval
 
@@ -34,30 +35,43 @@ def any_resting(f: Filter, state: State, time: int) -> bool:
 
 @kernel
 def rest(f: Filter, state: State, step: Step, before: Entry, time: int) -> None:
-    """After a prediction from the entry `before` to this time. It spoils the reading at hand."""
-    belief, n, reading = state.belief, f.model.n, step.reading
+    """Take back a prediction from the entry `before` to this time, for the quantities of resting sensors.
+
+    It spoils the reading at hand.
+    """
+    belief, n = state.belief, f.model.n
     for sensor in range(f.shape.sensors):
         if not _is_resting(f, state, sensor, time):
             continue
-        rule, values = f.rules[sensor], row(f.shape.last_values[before], sensor, f.shape.width)
+        rule = f.rules[sensor]
         for i in range(n):
             if has(rule.still | rule.rates, i):
                 belief.x[i] = f.shape.x[before][i] if has(rule.still, i) else 0.0
                 isolate(belief.P, i, variance_at(f.shape, before, i), n)
-        reading.sensor, reading.values, reading.used = f.model.sensors[sensor], values, 0
-        reading.gap, reading.variance_scale = (
-            max(state.tracks[sensor].interval, 1e-9),
-            state.tracks[sensor].scale,
-        )
-        known = direct = 0
-        for column in range(f.shape.width):
-            known |= (not math.isnan(values[column])) << column
-        for index in range(reading.sensor.measuring):
-            field = reading.sensor.fields[index]
-            if not field.own & ~known and not field.needs and field.direct & rule.still:
-                reading.used, direct = reading.used | 1 << index, direct | field.direct
-        if observe(reading, belief.x) == USABLE and count_bits(direct & rule.still) <= reading.m:
-            _read_again(belief, step, direct & rule.still)
+        # Its silence says that its last reading still holds, whatever the estimate had made of that.
+        states = _bind_last_reading(f, state, step.reading, before, sensor)
+        if observe(step.reading, belief.x) == USABLE and count_bits(states) <= step.reading.m:
+            _read_again(belief, step, states)
+
+
+@kernel
+def _bind_last_reading(f: Filter, state: State, reading: Reading, before: Entry, sensor: int) -> int:
+    """Make a sensor's last values the reading at hand. Returns the states that it measures and holds
+    still."""
+    still, track = f.rules[sensor].still, state.tracks[sensor]
+    values = row(f.shape.last_values[before], sensor, f.shape.width)
+    reading.sensor, reading.values, reading.used = f.model.sensors[sensor], values, 0
+    reading.gap, reading.variance_scale = max(track.interval, 1e-9), track.scale
+    known_columns = measured = 0
+    for column in range(f.shape.width):
+        if not math.isnan(values[column]):
+            known_columns |= 1 << column
+    for index in range(reading.sensor.measuring):
+        field = reading.sensor.fields[index]
+        if not field.own & ~known_columns and not field.needs and field.direct & still:
+            reading.used |= 1 << index
+            measured |= field.direct
+    return measured & still
 
 
 @kernel

@@ -1,10 +1,9 @@
 """The error budget: what the errors that are declared `systematic`, and not estimated, do to the estimate.
 
 This is consider analysis. Each *source* is one unknown constant of unit variance: a field's error for one
-anchor, a sensor's common error, or that of its stamps. The belief
-carries the shift s that it causes in the state: a prediction makes it F s, and an update with the gain K
-adds K (g − H s), where g is the source's size in that reading. The estimate's covariance is P + Σ s sᵀ.
-The filter itself never reads any of it.
+anchor, a sensor's common error, or that of its stamps. The belief carries the shift s that it causes in the
+state: a prediction makes it F s, and an update with the gain K adds K (g − H s), where g is the source's size
+in that reading. The estimate's covariance is P + Σ s sᵀ. The filter itself never reads any of it.
 """
 
 import math
@@ -12,10 +11,12 @@ import math
 from kalmq.estimators.groups import DYNAMICS, Belief, Field, Reading, Update, evaluate
 from kalmq.estimators.observation import field_of
 from kalmq.kernels.algebra import add_scaled, apply, copy, dot, fill, has
+from kalmq.kernels.maths import divide, square
 from kalmq.kernels.native import Floats, bits_of, kernel, part, row, small_kernel
 from kalmq.kernels.randomness import mix
 
 _HUGE = 1e200
+"""A shift whose square is larger has run away with an unstable model, and is dropped."""
 
 
 @small_kernel
@@ -26,6 +27,7 @@ def shift_of(belief: Belief, source: int) -> Floats:
 
 @kernel
 def carry_budget(belief: Belief, F: Floats, scratch: Floats) -> None:
+    """Through a prediction with this transition matrix."""
     for source in range(belief.sources):
         shift = shift_of(belief, source)
         apply(F, shift, scratch, belief.n)
@@ -36,26 +38,36 @@ def carry_budget(belief: Belief, F: Floats, scratch: Floats) -> None:
 
 @kernel
 def add_budget(belief: Belief, P: Floats) -> None:
+    """P += Σ s sᵀ."""
     for source in range(belief.sources):
         shift = shift_of(belief, source)
-        for i in range(belief.n if dot(shift, shift, belief.n) < _HUGE else 0):
-            add_scaled(row(P, i, belief.n), shift[i], shift, belief.n)
+        if dot(shift, shift, belief.n) < _HUGE:
+            for i in range(belief.n):
+                add_scaled(row(P, i, belief.n), shift[i], shift, belief.n)
+
+
+@kernel
+def _anchor_of(reading: Reading, field: Field) -> float:
+    """A hash of the values that `measures` reads, which tell anchors apart. It is a whole number above 0."""
+    key = column = 0
+    while field.needs >> column:
+        if has(field.needs, column):
+            key = mix(key ^ bits_of(reading.values[column]))
+        column += 1
+    return 1.0 + (key & 0xFFFFFFFFFFFF)
 
 
 @kernel
 def _source_of(belief: Belief, reading: Reading, field: Field) -> int:
-    """The values that `measures` reads tell anchors apart. A new one takes the place of the faintest."""
-    n, key, column = belief.n, 0, 0
-    while field.needs >> column:
-        key = mix(key ^ bits_of(reading.values[column])) if has(field.needs, column) else key
-        column += 1
-    anchor, chosen, faintest = 1.0 + (key & 0xFFFFFFFFFFFF), field.first_source, math.inf
+    """The field's source for the anchor at hand. A new anchor takes a free one, or else the faintest."""
+    n, anchor = belief.n, _anchor_of(reading, field)
+    chosen, faintest = field.first_source, math.inf
     for source in range(field.first_source, field.first_source + field.sources):
         if belief.budget[source * (n + 1)] == anchor:
             return source
         weight = 0.0 if belief.budget[source * (n + 1)] else -1.0
         for i in range(n):
-            weight += shift_of(belief, source)[i] ** 2 / (belief.P[i * n + i] or math.inf)
+            weight += square(shift_of(belief, source)[i]) / (belief.P[i * n + i] or math.inf)
         if weight < faintest:
             chosen, faintest = source, weight
     belief.budget[chosen * (n + 1)] = anchor
@@ -65,12 +77,16 @@ def _source_of(belief: Belief, reading: Reading, field: Field) -> int:
 @kernel
 def charge_budget(belief: Belief, reading: Reading, update: Update) -> None:
     """After `correct`, for an update that is accepted."""
-    n, m, sensor, R, g = belief.n, reading.m, reading.sensor, reading.R, update.sizes
+    n, m, sensor = belief.n, reading.m, reading.sensor
+    R, g = reading.R, update.sizes
     if sensor.latency_source >= 0:
+        # An error in the stamp is one in the reading, by the rate at which the state changes.
         fill(update.rates, 0.0, n)
         evaluate(reading.model, DYNAMICS, update.x, update.x, update.rates)
-        add_scaled(update.rates, -1.0 * reading.model.discrete, update.x, n)
+        if reading.model.discrete:
+            add_scaled(update.rates, -1.0, update.x, n)
     evaluate(reading.model, sensor.part + 1, update.x, reading.values, reading.model.evaluated)
+    # For each measuring field, the size of its own error and then that of the common one.
     sizes = part(reading.model.evaluated, sensor.count - sensor.measuring, 2 * sensor.measuring)
     for i in range(m):
         field = field_of(reading, i)
@@ -78,12 +94,15 @@ def charge_budget(belief: Belief, reading: Reading, update: Update) -> None:
     for source in range(belief.sources):
         shift = shift_of(belief, source)
         for i in range(m):
-            common = source == sensor.common_source
-            size = sizes[2 * reading.slot[i] + common]
-            g[i] = size if (common or source == update.sources[i]) and abs(size) < 1e100 else 0.0
+            size = 0.0
+            if source == sensor.common_source:
+                size = sizes[2 * reading.slot[i] + 1]
+            elif source == update.sources[i]:
+                size = sizes[2 * reading.slot[i]]
+            g[i] = size if abs(size) < 1e100 else 0.0
             # The row operations that decorrelated the fields, which R's upper triangle still shows.
             for j in range(i):
-                g[i] -= R[j * m + i] / R[j * m + j] * g[j]
+                g[i] -= divide(R[j * m + i], R[j * m + j]) * g[j]
             h = row(reading.H, i, n)
             if source == sensor.latency_source:
                 g[i] = sensor.latency_std * dot(h, update.rates, n)

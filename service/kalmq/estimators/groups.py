@@ -1,6 +1,7 @@
 """The groups of arrays that estimators work on. Matrices are stored by rows.
 
 Sizes: n states, m measuring fields at most, and a *flow* of n + 2n²: a vector and two matrices.
+A field that holds "states", "fields" or "columns" is a set of them: an integer with one bit for each.
 """
 
 from kalmq.kernels.native import Array, Floats, Ints, Structure, invoke, sized, small_kernel
@@ -14,6 +15,8 @@ UNKNOWN_STD = 1e6
 
 
 class Field(Structure):
+    """One entry of a sensor's `fields`. It either measures something, or sets an input."""
+
     own: int
     """The columns that make up its value."""
     needs: int
@@ -21,6 +24,7 @@ class Field(Structure):
     group: int
     """The fields that it is used together with, itself included."""
     input: int
+    """The index of the input that it sets, or -1."""
     direct: int
     """The states in `measures`."""
     reveals: int
@@ -28,11 +32,14 @@ class Field(Structure):
     curved: int
     """`measures` is not linear."""
     density: int
+    """Its noise is given per √Hz, so the variance is that over the time since the last reading."""
     period: float
+    """Of an angle, or 0."""
     std_default: float
     std_min: float
     std_max: float
     student_t: float
+    """The degrees of freedom of its noise, for particles, or 0."""
     first_source: int
     sources: int
     """With the last, its rows in the error budget."""
@@ -40,13 +47,17 @@ class Field(Structure):
 
 class Sensor(Structure):
     part: int
+    """The first of its two parts of the compiled model."""
     measuring: int
+    """How many of its fields measure something."""
     count: int
     """Of all its fields. The measuring ones come first."""
     fields: Array[Field]
     has_covariance: int
     direct: int
+    """The states that its fields measure."""
     curved: int
+    """Some field is not linear."""
     noise_varies: int
     """The states that its noise depends on."""
     common_source: int
@@ -67,14 +78,17 @@ class Model(Structure):
     """The equations, with the constants and inputs of the device at hand."""
 
     function: int
+    """The entry point of the compiled model."""
     n: int
     stated: int
     """The states of the configuration, without those that carry `cross_covariance`."""
     inputs: int
+    """With the values that are learnt, which follow the real ones."""
     outputs: int
     sensors: Array[Sensor]
     linear: int
     acyclic: int
+    """No state feeds back into itself, so the series for a prediction ends after at most 2n terms."""
     discrete: int
     links: Ints
     """Row and column of each entry of ∂f/∂x that is not always zero."""
@@ -90,6 +104,7 @@ class Model(Structure):
     constants: Floats
     u: Floats
     evaluated: Floats = sized("evaluated")
+    """Room for what any part but the dynamics gives."""
 
 
 class Belief(Structure):
@@ -119,6 +134,8 @@ class Belief(Structure):
 
 
 class Reading(Structure):
+    """The reading at hand."""
+
     model: Model
     sensor: Sensor
     values: Floats
@@ -127,12 +144,14 @@ class Reading(Structure):
     gap: float
     """Seconds since the sensor's previous reading."""
     variance_scale: float
+    """The factor on R that `adapt` has found."""
     # What `observe` makes of it, over the m measuring fields in use.
     m: int
     slot: Ints = sized("m")
     """Each one's index among the sensor's fields."""
     z: Floats = sized("m")
     r: Floats = sized("m")
+    """z − h(x)."""
     H: Floats = sized("m n")
     R: Floats = sized("m m")
 
@@ -174,6 +193,8 @@ class Motion(Structure):
     spent: int
     """Counts the steps of all predictions, for callers that keep to a budget."""
     dynamics: Floats = sized("flow")
+    """f, A = ∂f/∂x and Q, as `linearise` left them."""
+    # Scratch.
     term: Floats = sized("n n")
     product: Floats = sized("n n")
     spare_x: Floats = sized("n")
@@ -187,7 +208,7 @@ class Motion(Structure):
 
 @small_kernel
 def shifted(belief: Belief, x: Floats, shift: Floats, out: Floats) -> None:
-    """out = x + shift, for a state of this belief's kind. It may be either."""
+    """out = x + shift, for a state of this belief's kind. `out` may be either of them."""
     combine(shift, x, 1.0, out, belief.periods, belief.rotations, belief.n)
 
 
@@ -199,4 +220,6 @@ def difference(belief: Belief, to: Floats, start: Floats, out: Floats) -> None:
 
 @small_kernel
 def evaluate(model: Model, part: int, x: Floats, values: Floats, out: Floats) -> None:
+    """One part of the compiled model, under the held inputs. `values` are a reading's, if the part needs
+    any."""
     invoke(model.function, part, x, model.u, values, model.constants, out)

@@ -23,7 +23,7 @@ from kalmq.estimators.kalman import accept, correct
 from kalmq.estimators.motion.prediction import FULL_EFFORT, cross_along_tangent, predict
 from kalmq.estimators.observation import USABLE
 from kalmq.kernels.algebra import copy
-from kalmq.kernels.cache import address_of
+from kalmq.kernels.calling import entry_point
 from kalmq.kernels.native import Structure, invoke, kernel, small_kernel
 
 PASS = -1
@@ -31,7 +31,7 @@ PASS = -1
 
 
 class Estimator(Structure):
-    """The operations are addresses, or 0."""
+    """Each operation is an entry point, or 0 if the Kalman filter's serves."""
 
     own: Structure
     motion: Motion
@@ -57,12 +57,13 @@ class Algorithm:
 
     def link(self, motion: Motion) -> Estimator:
         announcement = "Compiling a part of the estimator; later starts reuse it."
-        addresses = {name: address_of(entry, announcement) for name, entry in self.operations.items()}
-        return Estimator(own=self.own, motion=motion, spreads_angles=self.spreads_angles, **addresses)
+        entries = {name: entry_point(entry, announcement) for name, entry in self.operations.items()}
+        return Estimator(own=self.own, motion=motion, spreads_angles=self.spreads_angles, **entries)
 
 
 @small_kernel
 def _replaces(e: Estimator, operation: int, belief: Belief) -> bool:
+    """Whether the estimator has this operation, and is in charge yet."""
     return operation != 0 and (belief.started != 0 or e.start == 0)
 
 
@@ -89,7 +90,10 @@ def _carry_budget(e: Estimator, belief: Belief, elapsed: float) -> None:
 
 @small_kernel
 def _predict(e: Estimator, operation: int, belief: Belief, elapsed: float, track: bool) -> bool:
-    """False if the Kalman filter did it."""
+    """By this operation of the estimator, and then true, or else by the Kalman filter.
+
+    With `track`, the Kalman filter leaves its transition matrix in `Motion.F`.
+    """
     replaced, motion = _replaces(e, operation, belief), e.motion
     if replaced and belief.sources:
         _carry_budget(e, belief, elapsed)
@@ -115,19 +119,21 @@ def forecast(e: Estimator, belief: Belief, elapsed: float) -> None:
 
 @kernel
 def smooth(e: Estimator, belief: Belief, before: Belief, elapsed: float) -> None:
-    """`before` is a copy of the belief."""
+    """Predict for a backward pass, and fill in `Motion.cross`. `before` is a copy of the belief."""
     if not _predict(e, e.smooth, belief, elapsed, True):
         cross_along_tangent(e.motion, before.P)
 
 
 @small_kernel
 def score(e: Estimator, belief: Belief, reading: Reading, update: Update) -> int:
+    """After `observe`: propose an update. Returns what `observe` does."""
     status = invoke(e.score, e.own, belief, reading, update) if _replaces(e, e.score, belief) else PASS
     return correct(belief, reading, update) if status == PASS else status
 
 
 @small_kernel
 def take_in(e: Estimator, belief: Belief, reading: Reading, update: Update) -> None:
+    """Carry out the update that `score` proposed."""
     # An estimator with a state of its own has no gain, so the Kalman filter's stands in.
     if belief.sources and (not belief.started or correct(belief, reading, update) == USABLE):
         charge_budget(belief, reading, update)

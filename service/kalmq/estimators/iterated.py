@@ -6,6 +6,7 @@ from kalmq.estimators.kalman import correct, correct_about
 from kalmq.estimators.observation import USABLE
 from kalmq.estimators.workspace import Workspace
 from kalmq.kernels.algebra import copy
+from kalmq.kernels.maths import square
 from kalmq.kernels.native import Floats, Structure, kernel, sized
 
 _CONVERGED = 1e-6
@@ -25,17 +26,21 @@ def extended(space: Workspace) -> Algorithm:
 
 @kernel
 def _score(s: Steps, belief: Belief, reading: Reading, update: Update) -> int:
+    """Linearise again where the update lands. The innovation that is reported stays the first."""
     n, status = belief.n, correct(belief, reading, update)
     copy(update.innovation, s.innovation, reading.m)
-    for _ in range(s.count - 1 if reading.sensor.curved and status == USABLE else 0):
+    if status != USABLE or not reading.sensor.curved:
+        return status
+    for _ in range(s.count - 1):
         copy(update.x, s.point, n)
         if correct_about(belief, reading, update, s.point) != USABLE:
+            # It landed where the sensor's expression has no value, so the plain update must do.
             status = correct_about(belief, reading, update, belief.x)
             break
         settled = True
         difference(belief, update.x, s.point, s.point)
         for i in range(n):
-            settled &= s.point[i] ** 2 <= _CONVERGED**2 * update.P[i * n + i]
+            settled &= square(s.point[i]) <= square(_CONVERGED) * update.P[i * n + i]
         if settled:
             break
     copy(s.innovation, update.innovation, reading.m)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kalmq.estimators.groups import UNKNOWN_STD
 from kalmq.estimators.workspace import Workspace
-from kalmq.models.structure import members
+from kalmq.models.structure import mask_where, members
 
 Array = NDArray[np.float64]
 
@@ -25,27 +25,37 @@ def prior_of(space: Workspace, device: str | None) -> Prior:
     spec, structure, n = space.spec, space.structure, space.size
     dynamics, visible = spec.equations.dynamics, len(spec.config.model.states)
     parameters = spec.equations.parameters.get(device) or spec.equations.parameters[None]
-    mean, covariance, blank, open_states = np.zeros(n), np.zeros((n, n)), 0, 0
+    mean, covariance = np.zeros(n), np.zeros((n, n))
+    blank = 0
     for i, (initial, std) in enumerate(zip(dynamics.initial, dynamics.initial_std, strict=True)):
-        period, measured = dynamics.periods[i], structure.measured >> i & 1
-        period = math.tau if structure.turning >> i & 1 else period
+        is_measured, is_seen = structure.measured >> i & 1, structure.seen >> i & 1
+        period = math.tau if structure.turning >> i & 1 else dynamics.periods[i]
         mean[i] = initial(parameters) if initial else 0.0
-        open_states |= (initial is None or std is None) << i
-        if std and (initial or not measured):
+        if std and (initial or not is_measured):
             covariance[i, i] = std(parameters) ** 2
-        elif structure.seen >> i & 1 or not initial:
+        elif is_seen or not initial:
+            covariance[i, i] = _vague_variance(period, is_place=bool(structure.place >> i & 1))
             # Readings cannot set what no sensor sees. An angle seen only through its effects is
             # better served by the variance of a uniform turn than by a linear guess.
-            covariance[i, i] = period**2 / 12 if period else UNKNOWN_STD**2
-            covariance[i, i] = 100.0**2 if structure.place >> i & 1 else covariance[i, i]
-            blank |= bool(measured or (structure.seen >> i & 1 and not period)) << i
+            if is_measured or (is_seen and not period):
+                blank |= 1 << i
     constants = space.constants(device)
     if n > visible:
+        # The states that carry `cross_covariance` hold the noise of one step.
         covariance[visible:, visible:] = space.linearise(mean, (), constants)[2][visible:, visible:]
     # The steady spread follows from the process noise, so there is none to start from while that is unknown.
     if spec.config.model.stationary and all(value.sensor for value in spec.equations.learnt):
+        open_states = ~(mask_where(dynamics.initial) & mask_where(dynamics.initial_std)) & ((1 << n) - 1)
         blank &= ~_settle(space, constants, mean, covariance, open_states)
     return Prior(mean, covariance, blank)
+
+
+def _vague_variance(period: float, *, is_place: bool) -> float:
+    """For a state of which nothing is known: anywhere on Earth in degrees, anywhere on a turn, or
+    anything."""
+    if is_place:
+        return 100.0**2
+    return period**2 / 12 if period else UNKNOWN_STD**2
 
 
 def _settle(space: Workspace, constants: Array, mean: Array, covariance: Array, open_states: int) -> int:
@@ -65,6 +75,7 @@ def _settle(space: Workspace, constants: Array, mean: Array, covariance: Array, 
         )
     group = list(members(settling))
     block, shift = np.ix_(group, group), discrete * np.eye(len(group))
+    # Newton's method finds the resting point.
     for _ in range(50):
         motion, slopes, noise = space.linearise(mean, (), constants)
         if not _is_stable(slopes[block], discrete):

@@ -8,13 +8,17 @@ from kalmq.kernels.native import Floats, Structure, kernel, row
 
 
 class Backward(Structure):
+    """The two further beliefs that a backward step works with."""
+
     later: Belief
     """The smoothed belief at the next reading."""
     before: Belief
+    """The filtered belief at the reading at hand, while that is predicted to the next."""
 
 
 @kernel
 def assign(source: Belief, target: Belief) -> None:
+    """Copy x, P and the error budget."""
     copy(source.x, target.x, source.n)
     copy(source.P, target.P, source.n * source.n)
     copy(source.budget, target.budget, source.sources * (source.n + 1))
@@ -31,7 +35,7 @@ def subtract(belief: Belief, target: Belief) -> None:
 
 @kernel
 def add_change(belief: Belief, gain: Floats, change: Belief, is_change: bool) -> None:
-    """Carry the change of a later estimate back through a smoother's gain. This spoils it.
+    """Carry the change of a later estimate back through a smoother's gain. That spoils `change`.
 
     With `is_change`, the belief is itself a change, and no state.
     """
@@ -56,7 +60,9 @@ def smooth_back(e: Estimator, belief: Belief, back: Backward, elapsed: float, fo
     The error budget's shifts go as x does.
     """
     later, before = back.later, back.before
-    n, x, P, G, L, miss = belief.n, belief.x, belief.P, e.motion.cross, before.D, later.x
+    n, x, P, G = belief.n, belief.x, belief.P, e.motion.cross
+    # These two are not needed as what they are, and serve as scratch.
+    L, miss = before.D, later.x
     assign(belief, before)
     smooth(e, belief, before, elapsed)
     add_scaled(P, 1.0 / forgetting - 1.0, P, n * n)

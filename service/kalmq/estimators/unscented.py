@@ -13,10 +13,11 @@ from kalmq.estimators.motion.prediction import FULL_EFFORT, cross_along_tangent,
 from kalmq.estimators.observation import USABLE, field_of, miss_at
 from kalmq.estimators.workspace import Workspace
 from kalmq.kernels.algebra import add_scaled, cholesky, copy, fill, has, solve_upper, wrap, wrap_all
+from kalmq.kernels.maths import exp, sqrt, square
 from kalmq.kernels.native import Floats, Structure, kernel, row, sized
 
 _LOST = 0.2
-"""Of a turn."""
+"""An angle whose standard deviation is more than this share of a turn, 72°, is lost."""
 
 
 class Points(Structure):
@@ -47,6 +48,7 @@ def unscented(space: Workspace) -> Algorithm:
 
 @kernel
 def _place(s: Points, belief: Belief, index: int, point: Floats) -> None:
+    """The outer point with this index. They come in pairs, one on either side along each column of L."""
     reach = -s.spread if index & 1 else s.spread
     for i in range(belief.n):
         point[i] = belief.x[i] + reach * s.L[i * belief.n + index // 2]
@@ -55,7 +57,7 @@ def _place(s: Points, belief: Belief, index: int, point: Floats) -> None:
 @kernel
 def _moments(s: Points, size: int, covariance: Floats) -> None:
     """From the outer points' offsets dⱼ: mean = W Σ dⱼ; add W Σ dⱼ dⱼᵀ + (β − α²) mean meanᵀ."""
-    weight, mean = 0.5 / s.spread**2, s.mean
+    weight, mean = 0.5 / square(s.spread), s.mean
     fill(mean, 0.0, size)
     for index in range(2 * s.motion.n):
         offset = row(s.offsets, index, size)
@@ -73,12 +75,15 @@ def _predict_lost(s: Points, belief: Belief, elapsed: float, angle: int) -> None
     Four quarter turns give the mean and spread of what follows from its sine and cosine. The angle is wrong
     in the same way from step to step, so standard deviations add up, not variances.
     """
-    n, motion, x, P, period = belief.n, s.motion, belief.x, belief.P, belief.periods[angle]
-    excess = math.sqrt(max(P[angle * n + angle] * 12.0 / period**2, 1.0))
+    n, motion, x, P = belief.n, s.motion, belief.x, belief.P
+    period = belief.periods[angle]
+    # No angle is less certain than one spread evenly over the turn, with the variance period² / 12.
+    excess = sqrt(max(P[angle * n + angle] * 12.0 / square(period), 1.0))
     for i in range(n):
         P[angle * n + i] /= excess
         P[i * n + angle] /= excess
-    kept = math.exp(-0.5 * P[angle * n + angle] * (math.tau / period) ** 2)
+    # The mean of the cosine of the angle's error: the share of the predicted motion that holds on average.
+    kept = exp(-0.5 * P[angle * n + angle] * square(math.tau / period))
     for turn in range(3):
         point = row(s.turned, turn, n)
         copy(x, point, n)
@@ -88,13 +93,17 @@ def _predict_lost(s: Points, belief: Belief, elapsed: float, angle: int) -> None
     copy(P, s.L, n * n)
     predict(motion, x, P, elapsed, True, FULL_EFFORT)
     for i in range(n):
-        mean = square = 0.0
-        for turn in range(0 if i == angle else 3):
+        if i == angle:
+            continue
+        mean = squares = 0.0
+        # The fourth quarter turn is x itself, whose offset is zero.
+        for turn in range(3):
             offset = wrap(s.turned[turn * n + i] - x[i], belief.periods[i])
-            mean, square = mean + offset / 4, square + offset**2 / 4
-        before, spread = math.sqrt(s.L[i * n + i]), (1.0 - kept**2) * math.sqrt(max(square - mean**2, 0.0))
+            mean, squares = mean + offset / 4, squares + square(offset) / 4
+        before, spread = sqrt(s.L[i * n + i]), (1.0 - square(kept)) * sqrt(max(squares - square(mean), 0.0))
         x[i] += (1.0 - kept) * mean
-        P[i * n + i] = max(P[i * n + i], (before + spread) ** 2) if spread else P[i * n + i]
+        if spread:
+            P[i * n + i] = max(P[i * n + i], square(before + spread))
     cross_along_tangent(motion, s.L)
     wrap_all(x, belief.periods, n)
 
@@ -106,7 +115,7 @@ def _predict(s: Points, belief: Belief, elapsed: float) -> int:
     if motion.model.linear or belief.vague:
         return PASS
     for i in range(n):
-        if has(s.steering, i) and belief.P[i * n + i] > (_LOST * belief.periods[i]) ** 2:
+        if has(s.steering, i) and belief.P[i * n + i] > square(_LOST * belief.periods[i]):
             _predict_lost(s, belief, elapsed, i)
             return USABLE
     cholesky(belief.P, L, n)
@@ -150,8 +159,10 @@ def _score(s: Points, belief: Belief, reading: Reading, update: Update) -> int:
         miss_at(reading, s.point, offset)
         for i in range(m):
             field, tangent = field_of(reading, i), 0.0
-            for j in range(0 if field.curved else n):
-                tangent += H[i * n + j] * (s.point[j] - belief.x[j])
+            if not field.curved:
+                # A linear angle may be more than half a turn out. Only what the line does not explain wraps.
+                for j in range(n):
+                    tangent += H[i * n + j] * (s.point[j] - belief.x[j])
             offset[i] = tangent + wrap(r[i] - offset[i] - tangent, field.period)
             if not math.isfinite(offset[i]):
                 return PASS

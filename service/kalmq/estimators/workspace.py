@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from kalmq.estimators import groups
 from kalmq.estimators.groups import Belief, Field, Model, Motion, Reading, Sensor, Update
-from kalmq.kernels.cache import for_python
+from kalmq.kernels.calling import for_python
 from kalmq.kernels.randomness import Random
 from kalmq.models.compiled import compile_model
 from kalmq.models.dynamics import period_of
@@ -17,19 +17,22 @@ from kalmq.models.equations import FieldEquations, SensorEquations
 from kalmq.models.expressions import ZERO
 from kalmq.models.scope import is_affine, mask_of
 from kalmq.models.spec import FilterSpec
-from kalmq.models.structure import Structure, members
+from kalmq.models.structure import Structure, mask_where, members
 
 _MOST_ANCHORS = 16
 """Of one field, that the error budget tells apart at a time."""
 
 
 class Workspace:
+    """The model, one belief, and the scratch that estimators need. All devices of the filter share it."""
+
     def __init__(self, spec: FilterSpec) -> None:
         self.spec = spec
         self.structure = Structure(spec)
         self.size = n = spec.equations.size
         self.fields = m = max(1, *(len(sensor.measuring) for sensor in spec.equations.sensors))
         """The most that one sensor measures."""
+        # Room for the longest part of the compiled model: a sensor's, the outputs', or that of the averages.
         settings = 2 * m + (2 + n) * max(len(sensor.setting) for sensor in spec.equations.sensors)
         evaluated = max(m * (3 + n + m), len(spec.outputs) * (1 + n), settings, n)
         self.sizes = sizes = {"n": n, "m": m, "flow": n + 2 * n * n, "evaluated": evaluated}
@@ -77,7 +80,8 @@ class Workspace:
     def rates_of(self, states: int, *, driven: bool = False) -> int:
         """The states that must be zero for these to stand still: a speed, but not a heading.
 
-        The inputs are 0, or if `driven` 1.
+        They are found by trial, at a random point where nothing is zero by chance. The inputs are 0, or if
+        `driven` 1.
         """
         x, constants = np.random.default_rng(0).uniform(1, 2, self.size), self.constants(None)
         moved, rates, inputs = list(members(states)), 0, np.full(len(self.spec.inputs), driven, float)
@@ -115,7 +119,7 @@ class Workspace:
             link_count=len(structure.links),
             periods=np.array(spec.equations.dynamics.periods + spec.equations.output_periods),
             rotations=spec.equations.dynamics.rotations,
-            opened=sum(bool(node) << i for i, node in enumerate(spec.equations.dynamics.opening)),
+            opened=mask_where(spec.equations.dynamics.opening),
             opening_part=groups.FIRST_SENSOR + 3 * len(self.sensors),
             forgetting=spec.config.model.forgetting,
         )
@@ -134,9 +138,9 @@ class Workspace:
             part=groups.FIRST_SENSOR + 2 * index,
             measuring=len(equations.measuring),
             count=len(fields),
-            averaged=sum((field.over is not None) << i for i, field in enumerate(fields)),
+            averaged=mask_where(field.over is not None for field in fields),
             averaging_part=groups.FIRST_SENSOR + 2 * len(self.spec.sensors) + index,
-            spreads=sum((field.config.std_of is not None) << i for i, field in enumerate(fields)),
+            spreads=mask_where(field.config.std_of is not None for field in fields),
             assumes=equations.only_assumes,
             fields=table,
             has_covariance=equations.covariance is not None,
@@ -146,6 +150,7 @@ class Workspace:
         )
 
     def _new_sources(self, count: int) -> int:
+        """Take so many rows of the error budget. Returns the first, or -1 for none."""
         self.sources += count
         return self.sources - count if count else -1
 
@@ -154,7 +159,7 @@ class Workspace:
     ) -> Field:
         config, direct = field.config, mask_of("x", field.measures)
         together = [other is field or (config.group or False) == other.config.group for other in fields]
-        sources = (field.systematic[0] != ZERO) * (anchors if field.needs else 1)
+        sources = 0 if field.systematic[0] == ZERO else anchors if field.needs else 1
         # A fix that owns up to being poor must not pass for an ordinary one.
         keeps_wide = config.std_default and direct & self.structure.place
         return Field(
@@ -162,7 +167,7 @@ class Workspace:
             sources=sources,
             own=field.own,
             needs=field.needs,
-            group=sum(member << index for index, member in enumerate(together)),
+            group=mask_where(together),
             input=field.input,
             direct=direct,
             reveals=self.structure.revealed_by(direct),

@@ -1,37 +1,40 @@
 """The structures, arrays and primitives of `kalmq.kernels.native` as LLVM instructions, checked or not."""
 
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, get_args, get_origin
 
-import numpy as np
 from llvmlite import ir
 
 from kalmq.kernels import native
+from kalmq.kernels.builder import Builder
+from kalmq.kernels.errors import KernelError
 from kalmq.kernels.native import CHECKED
 from kalmq.kernels.values import (
     ARRAY,
+    BYTE,
     DOUBLE,
     NUMBERS,
     POINTER,
     WORD,
-    KernelError,
     Value,
-    call_external,
     form_of,
     kind_of,
     value_of,
     widened,
 )
+from kalmq.kernels.views import ArrayView
 
-_BYTE, _HALF_WORD = ir.IntType(8), ir.IntType(32)
+_HALF_WORD = ir.IntType(32)
+_FOR_READING_DATA = (0, 3, 1)
+"""The further arguments of LLVM's prefetch: to read, to keep in every cache, and data rather than code."""
 
 
 class Access:
-    """For one function. In the checked build a fault sets Python's error, and each caller returns at once."""
+    """For one function."""
 
-    def __init__(self, builder: Any, name: str) -> None:
-        self._builder, self._name = builder, name
+    def __init__(self, builder: Builder) -> None:
+        self._builder = builder
         self.primitives: dict[Any, Callable[..., Any]] = {
             native.part: self._part,
             native.row: self._row,
@@ -40,15 +43,20 @@ class Access:
         }
 
     def get(self, owner: Value, name: str) -> Value:
+        """`owner.name`."""
         builder = self._builder
         place, kind, form = self._field(owner, name)
         code = builder.load(place, typ=form)
         if CHECKED and get_origin(kind):
             count = builder.load(self._moved(place, WORD(8)), typ=WORD)
-            code = self._array(code, count, self._text(f"{owner.kind.__name__}.{name}"))
-        return Value(kind, builder.sext(code, WORD) if kind is int else code)
+            code = self._array(code, count, builder.text(f"{owner.kind.__name__}.{name}"))
+        if kind is int:
+            has_sign = owner.kind.__annotations__[name] != native.Unsigned
+            code = (builder.sext if has_sign else builder.zext)(code, WORD)
+        return Value(kind, code)
 
     def set(self, owner: Value, name: str, thing: Any) -> None:
+        """`owner.name = thing`. As in ctypes, a narrow field takes the lowest bits."""
         builder = self._builder
         place, kind, form = self._field(owner, name)
         code = widened(builder, thing, kind)
@@ -58,26 +66,19 @@ class Access:
         builder.store(builder.trunc(code, form) if kind is int else code, place)
 
     def read(self, array: Any, index: Any) -> Value:
-        if isinstance(array, np.ndarray):
-            array = self._table(array)
+        """`array[index]`."""
+        array = self._table(array) if isinstance(array, ArrayView) else value_of(array)
         if get_origin(array.kind) is native.Part:
             return self._part_of(array, index)
         place, item = self._item(array, index, 1)
         return Value(item, self._builder.load(place, typ=form_of(item)) if item in NUMBERS else place)
 
-    def write(self, array: Value, index: Any, thing: Any) -> None:
-        place, item = self._item(array, index, 1)
+    def write(self, array: Any, index: Any, thing: Any) -> None:
+        """`array[index] = thing`."""
+        place, item = self._item(value_of(array), index, 1)
         if item not in NUMBERS:
             raise KernelError("a structure cannot be replaced as a whole")
         self._builder.store(widened(self._builder, thing, item), place)
-
-    def call(self, function: Any, arguments: Sequence[Any]) -> Any:
-        result = self._builder.call(function, arguments)
-        if CHECKED:
-            error = call_external(self._builder, "PyErr_Occurred", POINTER)
-            with self._builder.if_then(self._builder.icmp_unsigned("!=", error, POINTER(None)), likely=False):
-                self._give_up()
-        return result
 
     def _field(self, owner: Value, name: str) -> tuple[Any, Any, Any]:
         """Its address, its kind, and the form of its first word."""
@@ -101,8 +102,10 @@ class Access:
             inside = builder.and_(
                 *(builder.icmp_unsigned("<=", *two) for two in ((first, end), (end, length)))
             )
-            self._require(inside, "%s[%ld:%ld] is outside its %ld items", name, first, end, length)
-        size = ir.ArrayType(_BYTE, 8 if item in NUMBERS else ctypes.sizeof(item))
+            builder.require(
+                inside, IndexError, "%s[%ld:%ld] is outside its %ld items", name, first, end, length
+            )
+        size = ir.ArrayType(BYTE, 8 if item in NUMBERS else ctypes.sizeof(item))
         return builder.gep(start, [first], inbounds=True, source_etype=size), item
 
     def _part(self, array: Value, start: Any, count: Any) -> Value:
@@ -119,24 +122,26 @@ class Access:
         start = self._moved(widened(builder, record, owner), builder.ptrtoint(offset, WORD))
         return Value(native.Array[item], self._like(part, start, Value(int, count)))  # type: ignore[valid-type]
 
-    def _table(self, numbers: Any) -> Value:
-        if numbers.ndim != 1:
-            raise KernelError("a constant array has one dimension")
-        start = self._constant(ir.ArrayType(DOUBLE, len(numbers))(numbers.tolist()))
-        code = self._array(start, WORD(len(numbers)), self._text("a constant array")) if CHECKED else start
+    def _table(self, view: ArrayView) -> Value:
+        numbers = [view[index] for index in range(view.count)]
+        start = self._builder.constant(ir.ArrayType(DOUBLE, len(numbers))(numbers))
+        code = self._array(start, WORD(len(numbers)), self._builder.text(view.name)) if CHECKED else start
         return Value(native.Floats, code)
 
     def _prefetch(self, record: Value, offset: Any) -> None:
         place = self._moved(record.code, widened(self._builder, offset, int))
-        call_external(self._builder, "llvm.prefetch.p0", ir.VoidType(), place, *map(_HALF_WORD, (0, 3, 1)))
+        self._builder.call_external(
+            "llvm.prefetch.p0", ir.VoidType(), place, *map(_HALF_WORD, _FOR_READING_DATA)
+        )
 
     def _invoke(self, address: Value, *things: Any) -> Value:
         arguments = [value_of(thing).code for thing in things]
         form = ir.FunctionType(WORD, [argument.type for argument in arguments])
-        return Value(int, self.call(self._builder.inttoptr(address.code, form.as_pointer()), arguments))
+        function = self._builder.inttoptr(address.code, form.as_pointer())
+        return Value(int, self._builder.call_kernel(function, arguments))
 
     def _moved(self, pointer: Any, offset: Any) -> Any:
-        return self._builder.gep(pointer, [offset], source_etype=_BYTE)
+        return self._builder.gep(pointer, [offset], source_etype=BYTE)
 
     def _like(self, array: Value, start: Any, count: Any) -> Any:
         """Another array under the same name."""
@@ -146,37 +151,13 @@ class Access:
         return self._array(start, widened(self._builder, count, int), name)
 
     def _array(self, *words: Any) -> Any:
+        """In the checked build: an array from its start, its count and its name."""
         array = ARRAY(None)
         for index, word in enumerate(words):
             array = self._builder.insert_value(array, word, index)
         return array
 
-    def _constant(self, content: Any) -> Any:
-        module = self._builder.module
-        constant = ir.GlobalVariable(module, content.type, module.get_unique_name("constant"))
-        constant.initializer, constant.linkage = content, "private"
-        constant.global_constant = constant.unnamed_addr = True
-        constant.type = POINTER
-        return constant
-
-    def _text(self, text: str) -> Any:
-        data = bytearray(text.encode() + b"\0")
-        return self._constant(ir.ArrayType(_BYTE, len(data))(data))
-
     def _check_link(self, link: Value, name: str) -> None:
         if CHECKED:
             exists = self._builder.icmp_unsigned("!=", link.code, POINTER(None))
-            self._require(exists, "%s of a null link", self._text(name))
-
-    def _require(self, condition: Any, text: str, *values: Any) -> None:
-        builder = self._builder
-        with builder.if_then(builder.not_(condition), likely=False):
-            name = "PyExc_IndexError"
-            error = builder.module.globals.get(name) or ir.GlobalVariable(builder.module, POINTER, name)
-            arguments = builder.load(error, typ=POINTER), self._text(f"{text}, in {self._name}"), *values
-            call_external(builder, "PyErr_Format", POINTER, *arguments, fixed=2)
-            self._give_up()
-
-    def _give_up(self) -> None:
-        form = self._builder.function.ftype.return_type
-        self._builder.ret_void() if form == ir.VoidType() else self._builder.ret(form(None))
+            self._builder.require(exists, IndexError, f"{name} of a null link")

@@ -2,8 +2,7 @@
 
 import math
 
-import numpy as np
-
+from kalmq.kernels.maths import rint, sqrt
 from kalmq.kernels.native import Floats, kernel, row, small_kernel
 
 _SINGULAR = 1e-13
@@ -32,6 +31,7 @@ def dot(a: Floats, b: Floats, count: int) -> float:
 
 @small_kernel
 def add_scaled(target: Floats, factor: float, source: Floats, count: int) -> None:
+    """target += factor × source."""
     for i in range(count):
         target[i] += factor * source[i]
 
@@ -60,6 +60,7 @@ def in_triangle(i: int, j: int) -> int:
 
 @small_kernel
 def has(mask: int, index: int) -> bool:
+    """Whether a set, given as bits, has this member."""
     return (mask >> index) & 1 != 0
 
 
@@ -76,7 +77,7 @@ def count_bits(mask: int) -> int:
 def wrap(value: float, period: float) -> float:
     """Into [−period/2, period/2], unless the period is 0."""
     if period > 0.0 and abs(value) > 0.5 * period:
-        return min(max(value - period * float(np.rint(value / period)), -0.5 * period), 0.5 * period)
+        return min(max(value - period * rint(value / period), -0.5 * period), 0.5 * period)
     return value
 
 
@@ -136,7 +137,7 @@ def cholesky(P: Floats, L: Floats, n: int) -> int:
             pivot -= L[j * n + k] * L[j * n + k]
         if pivot > _SINGULAR * P[j * n + j] and pivot > 0.0:
             rank += 1
-            root = L[j * n + j] = math.sqrt(pivot)
+            root = L[j * n + j] = sqrt(pivot)
             for i in range(j + 1, n):
                 total = P[i * n + j]
                 for k in range(j):

@@ -1,11 +1,16 @@
 """From the source of kernels to LLVM's intermediate code. All that an entry point reaches is one unit.
 
-A kernel has assignments, `if`, `while`, `for` over `range`, and expressions of numbers, links and arrays. A
-variable keeps the kind of its first value. Every other name is a constant, as it stands when compiling.
+The compiler only makes kernels fast. What it accepts gives Python's result, and the rest it refuses:
+
+- A kernel has assignments, `if`, `while`, `for` over `range`, and expressions of numbers, links and arrays.
+- It calls other kernels, the functions of `kalmq.kernels.native`, and those in `kalmq.kernels.arithmetic`.
+- A variable keeps the kind of its first value. An integer that is put where a float belongs becomes one.
+- Every other name is a constant, as it stands when compiling.
 """
 
 import ast
 import builtins
+import inspect
 import operator
 from collections.abc import Callable, Iterable
 from functools import cache, partial
@@ -15,9 +20,12 @@ from llvmlite import ir
 
 from kalmq.kernels.access import Access
 from kalmq.kernels.arithmetic import OPERATIONS
+from kalmq.kernels.builder import Builder
+from kalmq.kernels.errors import KernelError
+from kalmq.kernels.flow import check_flow
 from kalmq.kernels.native import CHECKED, ENTRY, KERNELS
 from kalmq.kernels.sources import text_of
-from kalmq.kernels.values import WORD, KernelError, Value, common, form_of, kind_of, truth, value_of, widened
+from kalmq.kernels.values import WORD, Value, common, form_of, kind_of, truth, value_of, widened
 
 Function = Callable[..., Any]
 
@@ -47,10 +55,13 @@ _OPERATORS: dict[type, Function] = {
 
 
 def translate(entry: Function, source: str | None = None) -> str:
-    """`source` is the text of a module that has no file. Raises `KernelError`."""
+    """`source` is the text of the entry point's module, if that has no file. Raises `KernelError`."""
     unit = _Unit(entry)
     for function in unit.reached:
-        definitions = _definitions(source or text_of(function.__code__.co_filename))
+        is_beside_entry = function.__globals__ is entry.__globals__
+        definitions = _definitions(
+            source if source and is_beside_entry else text_of(function.__code__.co_filename)
+        )
         _Body(unit, function).build(definitions[function.__code__.co_firstlineno])
     _definitions.cache_clear()
     return str(unit.module)
@@ -68,7 +79,13 @@ def _signature(function: Function) -> list[Any]:
     return [kind_of(annotation) for annotation in function.__annotations__.values()]
 
 
+def _refuse_to_change(thing: Any) -> None:
+    raise KernelError("a kernel cannot change a constant")
+
+
 class _Unit:
+    """LLVM's module for one entry point. `reached` grows as calls of further kernels are met."""
+
     def __init__(self, entry: Function) -> None:
         self.module = ir.Module()
         self.reached: list[Function] = []
@@ -103,32 +120,38 @@ class _Body:
 
     def __init__(self, unit: _Unit, function: Function) -> None:
         self._unit, self._function, self._target = unit, function, unit.declare(function)
-        self._name = f"{function.__module__}.{function.__name__}"
         self._frame = ir.IRBuilder(self._block())
-        self._builder = ir.IRBuilder(self._block())
-        self._access = Access(self._builder, self._name)
+        """Writes the first block, which only makes room for the variables."""
+        self._builder = Builder(self._block(), f"{function.__module__}.{function.__name__}")
+        self._access = Access(self._builder)
         self._variables: dict[str, Value] = {}
         """The code of each is its address."""
         self._loops: list[tuple[Any, Any]] = []
         """Where `continue` and `break` lead."""
-        self._line = 0
 
     def build(self, definition: ast.FunctionDef) -> None:
         first, (*kinds, result) = self._builder.block, _signature(self._function)
         for argument, kind, code in zip(definition.args.args, kinds, self._target.args, strict=True):
             self._assign(ast.Name(argument.arg), Value(kind, code))
         try:
+            check_flow(definition, self._function.__code__.co_varnames, returns_value=result is not None)
             self._statements(definition.body)
-            if not self._builder.block.is_terminated:
-                self._builder.ret_void() if result is None else self._builder.unreachable()
         except KernelError as error:
-            raise KernelError(f"{self._name}, line {self._line}: {error}") from None
+            self._builder.line = error.line or self._builder.line
+            raise KernelError(f"{self._builder.place}: {error}") from None
+        if not self._builder.block.is_terminated and result is None:
+            self._builder.ret_void()
+        elif not self._builder.block.is_terminated:
+            # `check_flow` has shown that no way leads here.
+            self._builder.unreachable()
         self._frame.branch(first)
 
     def _block(self) -> Any:
         return self._target.append_basic_block()
 
     def _go(self, target: Any, then: Any) -> None:
+        """End the block at hand with a jump to `target`, unless it has left already, and write on in
+        `then`."""
         if not self._builder.block.is_terminated:
             self._builder.branch(target)
         self._builder.position_at_end(then)
@@ -140,22 +163,22 @@ class _Body:
 
     def _statements(self, nodes: Iterable[ast.stmt]) -> None:
         for node in nodes:
-            self._line = node.lineno
+            self._builder.line = node.lineno
             if not self._builder.block.is_terminated:
                 self._statement(node)
 
     def _statement(self, node: ast.stmt) -> None:
-        builder = self._builder
+        builder, result = self._builder, _signature(self._function)[-1]
         match node:
             case ast.Expr(value):
                 self._evaluate(value)
             case ast.Assign(targets, value):
-                result = self._evaluate(value)
+                thing = self._evaluate(value)
                 for target in targets:
-                    self._assign(target, result)
+                    self._assign(target, thing)
             case ast.AugAssign(target, operation, value):
                 read, write = self._place(target)
-                write(self._apply(_OPERATORS[type(operation)], read(), self._evaluate(value)))
+                write(self._operate(operation, read(), self._evaluate(value)))
             case ast.If(test, body, otherwise):
                 yes, no, end = self._block(), self._block(), self._block()
                 self._branch(test, yes, no)
@@ -168,18 +191,23 @@ class _Body:
                 self._go(head, head)
                 self._branch(test, inside, end)
                 self._loop(body, head, end)
-            case ast.For(target, ast.Call(ast.Name("range"), bounds), body, []):
+            case ast.For(target, ast.Call(ast.Name("range"), [_, *more] as bounds, []), body, []) if (
+                len(more) < 3
+            ):
                 self._count(target, [self._evaluate(bound) for bound in bounds], body)
             case ast.Continue() | ast.Break():
                 builder.branch(self._loops[-1][isinstance(node, ast.Break)])
-            case ast.Return(None):
+            case ast.Return(None) if result is None:
                 builder.ret_void()
-            case ast.Return(ast.expr() as value):
-                builder.ret(widened(builder, self._evaluate(value), _signature(self._function)[-1]))
+            case ast.Return(ast.expr() as value) if result is not None:
+                builder.ret(widened(builder, self._evaluate(value), result))
+            case ast.Return():
+                raise KernelError("this does not return what the kernel is annotated with")
             case _:
                 raise KernelError("a kernel cannot have this statement")
 
     def _count(self, target: ast.expr, bounds: list[Any], body: list[ast.stmt]) -> None:
+        """A `for` over a range. It counts apart from its variable, which the body may change."""
         builder, counter = self._builder, self._variable(int).code
         start, stop, step = [0, *bounds, 1] if len(bounds) == 1 else [*bounds, 1][:3]
         if not isinstance(step, int) or not step:
@@ -191,7 +219,13 @@ class _Body:
         index = builder.load(counter)
         builder.cbranch(builder.icmp_signed("<" if step > 0 else ">", index, last), inside, end)
         builder.position_at_end(inside)
-        builder.store(builder.add(index, WORD(step), flags=["nsw"]), counter)
+        if abs(step) == 1:
+            builder.store(builder.add(index, WORD(step), flags=["nsw"]), counter)
+        else:
+            # A longer step could pass the largest integer, and so come round again.
+            builder.store(
+                builder.call_external("llvm.sadd.sat.i64", WORD, index, value_of(step).code), counter
+            )
         self._assign(target, Value(int, index))
         self._loop(body, head, end)
 
@@ -235,8 +269,9 @@ class _Body:
                 return partial(self._get, name), partial(self._set, name)
             case ast.Attribute(inner, name):
                 owner = self._evaluate(inner)
-                get = access.get if isinstance(owner, Value) else getattr
-                return partial(get, owner, name), partial(access.set, owner, name)
+                if isinstance(owner, Value):
+                    return partial(access.get, owner, name), partial(access.set, owner, name)
+                return partial(getattr, owner, name), _refuse_to_change
             case ast.Subscript(inner, position):
                 array, index = self._evaluate(inner), self._evaluate(position)
                 return partial(access.read, array, index), partial(access.write, array, index)
@@ -249,7 +284,7 @@ class _Body:
             for names in (self._function.__globals__, vars(builtins)):
                 if name in names:
                     return names[name]
-        raise KernelError(f"{name} has no value yet")
+        raise KernelError(f"{name} is not defined")
 
     def _set(self, name: str, thing: Any) -> None:
         if name not in self._variables:
@@ -271,10 +306,10 @@ class _Body:
                     node = node.left
                 result = self._evaluate(node)
                 for link in reversed(chain):
-                    result = self._apply(_OPERATORS[type(link.op)], result, self._evaluate(link.right))
+                    result = self._operate(link.op, result, self._evaluate(link.right))
                 return result
             case ast.UnaryOp(operation, operand):
-                return self._apply(_OPERATORS[type(operation)], self._evaluate(operand))
+                return self._operate(operation, self._evaluate(operand))
             case ast.Compare(left, operations, others):
                 return self._compare(self._evaluate(left), operations, others)
             case ast.BoolOp(operation, [first, *rest]):
@@ -291,10 +326,9 @@ class _Body:
         return self._place(node)[0]()
 
     def _compare(self, left: Any, operations: list[ast.cmpop], others: list[ast.expr]) -> Any:
-        if type(operations[0]) not in _OPERATORS:
-            raise KernelError("a kernel cannot have this comparison")
+        """A chain such as `a < b <= c`, which stops at the first comparison that is false."""
         right = self._evaluate(others[0])
-        result = self._apply(_OPERATORS[type(operations[0])], left, right)
+        result = self._operate(operations[0], left, right)
         later = partial(self._compare, right, operations[1:], others[1:])
         return self._unless(result, False, later) if others[1:] else result
 
@@ -326,6 +360,19 @@ class _Body:
         builder.position_at_end(end)
         return merge(*things)
 
+    def _operate(self, operation: ast.AST, *things: Any) -> Any:
+        if (function := _OPERATORS.get(type(operation))) is None:
+            raise KernelError("a kernel cannot have this operator")
+        # Python works out 2**31 - 1, or the step of a range. Constant floats are left to LLVM.
+        if all(isinstance(thing, int) for thing in things):
+            try:
+                return function(*things)
+            except (ArithmeticError, ValueError, MemoryError) as error:
+                raise KernelError(f"Python raises {error!r} for these constants") from None
+        if function is operator.pow:
+            raise KernelError("** can raise. Use square or power from kalmq.kernels.maths")
+        return self._apply(function, *things)
+
     def _apply(self, function: Any, *things: Any) -> Any:
         builder = self._builder
         if function in KERNELS:
@@ -333,12 +380,27 @@ class _Body:
             if len(kinds) != len(things):
                 raise KernelError(f"{function.__name__} takes {len(kinds)} arguments")
             arguments = [widened(builder, *pair) for pair in zip(things, kinds, strict=True)]
-            return Value(result, self._access.call(self._unit.declare(function), arguments))
+            return Value(result, builder.call_kernel(self._unit.declare(function), arguments))
         if function in self._access.primitives:
-            return self._access.primitives[function](*things)
-        if function not in OPERATIONS:
-            raise KernelError(f"a kernel cannot call {function!r}")
-        # An exponent or a step has to stay a constant. All others LLVM folds.
-        if function in _OPERATORS.values() and all(isinstance(thing, int) for thing in things):
-            return function(*things)
-        return OPERATIONS[function](builder, *things)
+            write = self._access.primitives[function]
+        elif function in OPERATIONS:
+            write = partial(OPERATIONS[function], builder)
+        else:
+            raise KernelError(f"a kernel cannot call {function!r}. See kalmq.kernels.maths")
+        if not _takes(function, write, len(things)):
+            raise KernelError(f"a kernel cannot call {function.__name__} with {len(things)} arguments")
+        return write(*things)
+
+
+_accepted: set[tuple[Function, int]] = set()
+
+
+def _takes(function: Function, write: Function, count: int) -> bool:
+    """Whether `write`, which stands for this function, has room for so many arguments."""
+    if (function, count) not in _accepted:
+        try:
+            inspect.signature(write).bind(*range(count))
+        except TypeError:
+            return False
+        _accepted.add((function, count))
+    return True

@@ -69,10 +69,21 @@ def load(file: bytes, symbol: str) -> int:
                 _relocate(
                     image, machine, kind, starts[section.info] + offset, addresses[index] + addend, index
                 )
-    if process.mprotect(ctypes.c_void_p(base), ctypes.c_size_t(size), mmap.PROT_READ | mmap.PROT_EXEC):
+    if not _make_executable(image):
         raise Unsupported("the system refuses to run it")
     _images.append(image)
     return found[symbol]
+
+
+def may_run_new_code() -> bool:
+    """On Linux: whether memory that has been written may then be run. A sandbox can forbid that."""
+    with mmap.mmap(-1, mmap.PAGESIZE, mmap.MAP_PRIVATE) as page:
+        return _make_executable(page)
+
+
+def _make_executable(image: mmap.mmap) -> bool:
+    start, size = ctypes.c_void_p(_start_of(image)), ctypes.c_size_t(len(image))
+    return bool(ctypes.CDLL(None).mprotect(start, size, mmap.PROT_READ | mmap.PROT_EXEC) == 0)
 
 
 def _start_of(image: mmap.mmap) -> int:

@@ -2,11 +2,13 @@
 
 import math
 
+from kalmq.kernels.maths import cos, log, sqrt, wrapping_add, wrapping_multiply
 from kalmq.kernels.native import Structure, kernel, small_kernel
 
-_GOLDEN = 0x9E3779B97F4A7C15
-_FIRST = 0xBF58476D1CE4E5B9
-_SECOND = 0x94D049BB133111EB
+# SplitMix64's constants, as integers with a sign.
+_GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+_FIRST = 0xBF58476D1CE4E5B9 - 2**64
+_SECOND = 0x94D049BB133111EB - 2**64
 
 
 class Random(Structure):
@@ -15,14 +17,18 @@ class Random(Structure):
 
 @small_kernel
 def _folded(bits: int, places: int) -> int:
-    """With its upper bits mixed into the lower ones, as if it had no sign."""
-    return bits ^ (bits >> places & (1 << 64 - places) - 1)
+    """With its upper bits mixed into the lower ones. The mask clears the copies of the sign that come in."""
+    mask = (1 << (64 - places)) - 1
+    return bits ^ ((bits >> places) & mask)
 
 
 @small_kernel
 def mix(key: int) -> int:
     """Scramble an integer, so that every bit of the result depends on every bit of it."""
-    return _folded(_folded(_folded(key + _GOLDEN, 30) * _FIRST, 27) * _SECOND, 31)
+    bits = wrapping_add(key, _GOLDEN)
+    bits = wrapping_multiply(_folded(bits, 30), _FIRST)
+    bits = wrapping_multiply(_folded(bits, 27), _SECOND)
+    return _folded(bits, 31)
 
 
 @kernel
@@ -35,4 +41,4 @@ def uniform(random: Random) -> float:
 @kernel
 def normal(random: Random) -> float:
     """By Box and Muller's transform."""
-    return math.sqrt(-2.0 * math.log(uniform(random))) * math.cos(math.tau * uniform(random))
+    return sqrt(-2.0 * log(uniform(random))) * cos(math.tau * uniform(random))

@@ -7,24 +7,34 @@ axes of the reference frame: the truth is exp(δ) R. `rotations` has the bit of 
 import math
 
 from kalmq.kernels.algebra import has, wrap
+from kalmq.kernels.maths import cos, sin, sqrt, square
 from kalmq.kernels.native import Floats, kernel, part, small_kernel
 
 _TINY = 1e-300
+"""Keeps the length of a rotation vector above zero, so that it can be divided by."""
+
+
+@small_kernel
+def states_of(rotations: int) -> int:
+    """From the bit of each rotation's first place to the bits of all three."""
+    return 0b111 * rotations
 
 
 @kernel
 def compose(a: Floats, b: Floats, sign: float, out: Floats) -> None:
-    """out = log(exp(a) exp(sign b)), through quaternions. It may be one of the two."""
-    first = math.sqrt(a[0] ** 2 + a[1] ** 2 + a[2] ** 2 + _TINY)
-    second = math.sqrt(b[0] ** 2 + b[1] ** 2 + b[2] ** 2 + _TINY)
-    aw, s = math.cos(0.5 * first), math.sin(0.5 * first) / first
-    bw, t = math.cos(0.5 * second), sign * math.sin(0.5 * second) / second
+    """out = log(exp(a) exp(sign b)), through quaternions. `out` may be `a` or `b`."""
+    first = sqrt(square(a[0]) + square(a[1]) + square(a[2]) + _TINY)
+    second = sqrt(square(b[0]) + square(b[1]) + square(b[2]) + _TINY)
+    # Each as a quaternion (w, x, y, z): the cosine of half its angle, and its axis times the sine.
+    aw, s = cos(0.5 * first), sin(0.5 * first) / first
+    bw, t = cos(0.5 * second), sign * sin(0.5 * second) / second
     ax, ay, az, bx, by, bz = s * a[0], s * a[1], s * a[2], t * b[0], t * b[1], t * b[2]
     w = aw * bw - ax * bx - ay * by - az * bz
     x = aw * bx + ax * bw + ay * bz - az * by
     y = aw * by + ay * bw + az * bx - ax * bz
     z = aw * bz + az * bw + ax * by - ay * bx
-    length = math.sqrt(x * x + y * y + z * z + _TINY)
+    length = sqrt(x * x + y * y + z * z + _TINY)
+    # q and −q are the same rotation. The sign of w picks the one that turns by at most half a turn.
     scale = math.copysign(2.0 * math.atan2(length, abs(w)), w) / length
     out[0], out[1], out[2] = scale * x, scale * y, scale * z
 
@@ -43,7 +53,7 @@ def _combine(a: Floats, b: Floats, sign: float, out: Floats, periods: Floats, ro
 
 @small_kernel
 def combine(a: Floats, b: Floats, sign: float, out: Floats, periods: Floats, rotations: int, n: int) -> None:
-    """out = a + sign b. A shift that is added to a state is `a`."""
+    """out = a + sign b. Rotations do not commute: to add a shift to a state, give the shift as `a`."""
     if rotations:
         _combine(a, b, sign, out, periods, rotations, n)
     else:

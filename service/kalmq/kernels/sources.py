@@ -18,7 +18,9 @@ class Upgraded(OSError):
 @cache
 def _read(file: str) -> tuple[bytes, list[str]]:
     text = _texts[file] = Path(file).read_bytes()
-    modules = re.findall(r"from (kalmq[.\w]+) import", text.decode())
+    # What is imported from a package may itself be a module.
+    imports = re.findall(r"from (kalmq[.\w]+) import (\w*)", text.decode())
+    modules = [module for home, name in imports for module in (home, f"{home}.{name}")]
     return text, [str(path) for name in modules if (path := _ROOT / f"{name.replace('.', '/')}.py").exists()]
 
 

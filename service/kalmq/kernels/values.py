@@ -4,9 +4,12 @@ from typing import Annotated, Any, NamedTuple, get_origin
 
 from llvmlite import ir
 
-from kalmq.kernels.native import CHECKED, Null
+from kalmq.kernels.errors import KernelError
+from kalmq.kernels.native import CHECKED
+from kalmq.kernels.views import Link
 
-BIT, WORD, DOUBLE, POINTER = ir.IntType(1), ir.IntType(64), ir.DoubleType(), ir.PointerType()
+BIT, BYTE, WORD = ir.IntType(1), ir.IntType(8), ir.IntType(64)
+DOUBLE, POINTER = ir.DoubleType(), ir.PointerType()
 ARRAY = ir.LiteralStructType([POINTER, WORD, POINTER]) if CHECKED else POINTER
 """Its start, and in the checked build its count and name. A part has its offset in place of a start."""
 NUMBERS = (bool, int, float)
@@ -15,14 +18,13 @@ NUMBERS = (bool, int, float)
 _FORMS = {bool: BIT, int: WORD, float: DOUBLE, None: ir.VoidType()}
 
 
-class KernelError(Exception):
-    """A kernel does something that cannot be compiled."""
-
-
 class Value(NamedTuple):
+    """Something that is only known when the kernel runs. A constant stays the Python object that it is."""
+
     kind: Any
     """As in an annotation: a number's type, a structure for a link to one, an `Array` or a `Part`."""
     code: Any
+    """LLVM's instruction or constant that gives it."""
 
 
 def kind_of(annotation: Any) -> Any:
@@ -31,19 +33,22 @@ def kind_of(annotation: Any) -> Any:
 
 
 def form_of(kind: Any) -> Any:
+    """LLVM's type for a kind."""
     return ARRAY if get_origin(kind) else _FORMS.get(kind, POINTER)
 
 
 def value_of(thing: Any) -> Value:
-    """A constant as a value. An integer wraps at 64 bits."""
+    """A value as it is, and a constant as a value."""
     if isinstance(thing, Value):
         return thing
-    if isinstance(thing, Null):
+    if isinstance(thing, Link) and not thing:
         return Value(thing.kind, POINTER(None))
     if isinstance(thing, bool):
         return Value(bool, BIT(int(thing)))
     if isinstance(thing, int):
-        return Value(int, WORD((int(thing) + 2**63) % 2**64 - 2**63))
+        if not -(2**63) <= thing < 2**63:
+            raise KernelError(f"{thing} does not fit into 64 bits with a sign")
+        return Value(int, WORD(int(thing)))
     if isinstance(thing, float):
         return Value(float, DOUBLE(float(thing)))
     raise KernelError(f"a {type(thing).__name__} is neither a number nor a link")
@@ -71,18 +76,10 @@ def widened(builder: Any, thing: Any, kind: Any) -> Any:
 
 
 def truth(builder: Any, thing: Any) -> Any:
+    """The code of `bool(thing)`."""
     kind, code = value_of(thing)
-    if get_origin(kind):
-        raise KernelError("an array is neither true nor false")
+    if kind is None or get_origin(kind):
+        raise KernelError("only a number or a link is true or false")
     if kind is float:
         return builder.fcmp_unordered("!=", code, DOUBLE(0))
     return code if kind is bool else builder.icmp_unsigned("!=", code, code.type(None))
-
-
-def call_external(builder: Any, name: str, result: Any, *arguments: Any, fixed: int | None = None) -> Any:
-    """A function of LLVM, the C library or Python. Beyond `fixed` arguments it takes any."""
-    function = builder.module.globals.get(name)
-    if function is None:
-        given = [argument.type for argument in arguments[:fixed]]
-        function = ir.Function(builder.module, ir.FunctionType(result, given, fixed is not None), name)
-    return builder.call(function, arguments)

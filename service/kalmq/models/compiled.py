@@ -1,4 +1,4 @@
-"""A filter's equations as machine code, generated once and then loaded from the cache.
+"""A filter's equations as a kernel, generated and compiled once and then loaded from the cache.
 
 The function is `model(part, x, u, v, c, out)` over states, inputs, a reading's columns and constants.
 With n states, and matrices by rows, `out` receives:
@@ -11,12 +11,16 @@ With n states, and matrices by rows, `out` receives:
     the last      the initial values that depend on inputs[n]
 """
 
-from collections.abc import Iterable
+import linecache
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
 from kalmq.kernels.apart import apart
 from kalmq.kernels.cache import load
+from kalmq.kernels.calling import interpreting
+from kalmq.kernels.folder import cached
+from kalmq.kernels.native import python_entry
 from kalmq.kernels.sources import digest
 from kalmq.models.equations import Equations
 from kalmq.models.expressions import ZERO, Node
@@ -30,11 +34,15 @@ _loaded: dict[str, int] = {}
 
 
 def compile_model(spec: FilterSpec) -> int:
-    """The function's address. It lives as long as the process."""
+    """The function's entry point. It lives as long as the process."""
     form = spec.equations.size, _parts(spec.equations)
     if (key := repr(form)) not in _loaded:
-        announcement = f"Compiling the model of {spec.name}; later starts reuse it."
-        _loaded[key] = load(_GENERATOR + key, announcement, partial(apart, _compile, *form))
+        if interpreting():
+            source = cached("model", _GENERATOR + key, lambda: apart(_generate, *form).encode())
+            _loaded[key] = python_entry(_define(source.decode(), f"<model of {spec.name}>"))
+        else:
+            announcement = f"Compiling the model of {spec.name}; later starts reuse it."
+            _loaded[key] = load(_GENERATOR + key, announcement, partial(apart, _compile, *form))
     return _loaded[key]
 
 
@@ -69,11 +77,25 @@ def _parts(equations: Equations) -> list[Part]:
     return [*parts, _values(node or ZERO for node in equations.dynamics.opening)]
 
 
+def _generate(size: int, parts: list[Part]) -> str:
+    from kalmq.models.symbolic import generate
+
+    return generate(size, parts)
+
+
+def _define(source: str, name: str) -> Callable[..., int]:
+    """The source holds only what `generate` wrote from parsed trees, and no text of the user's."""
+    # So that a debugger or a traceback can show its lines.
+    linecache.cache[name] = len(source), None, source.splitlines(keepends=True), name
+    module: dict[str, Any] = {"__name__": "generated"}
+    exec(compile(source, name, "exec"), module)
+    function: Callable[..., int] = module["model"]
+    return function
+
+
 def _compile(size: int, parts: list[Part]) -> bytes:
     from kalmq.kernels.compiler import translate
     from kalmq.kernels.machine import assemble
-    from kalmq.models.symbolic import generate
 
-    source, module = generate(size, parts), dict[str, Any](__name__="generated")
-    exec(source, module)
-    return assemble(translate(module["model"], source))
+    source = _generate(size, parts)
+    return assemble(translate(_define(source, "<model>"), source))

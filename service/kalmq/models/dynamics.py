@@ -24,17 +24,21 @@ def bind_dynamics(scope: Scope, model: ModelConfig) -> Dynamics:
     periods = {name: period_of(state) for name, state in model.states.items()}
     periods |= {"lon": 360.0} if model.geographic else {}
     turning = [index for index, state in enumerate(model.states.values()) if state.kind == "rotation"]
-    opening = {name: _opening(scope, model, name) for name in model.states}
+    initial = {name: _bind_start(scope, model, name, "initial") for name in model.states}
+    opening = {name: node for name, node in initial.items() if node and _is_opening(scope, model, name, node)}
     return Dynamics(
         rotations=sum(1 << index for index in turning[::3]),
-        opening=tuple(opening.values()) if any(opening.values()) else (),
+        opening=tuple(map(opening.get, model.states)) if opening else (),
         motion=tuple(_motion(scope, model, name) for name in model.states),
         noise=_noise(scope, model),
         initial=tuple(
-            as_constant(ZERO) if opening[name] else _initial(scope, model, name, "initial")
+            _constant(scope, name, "initial", ZERO if name in opening else node)
+            for name, node in initial.items()
+        ),
+        initial_std=tuple(
+            _constant(scope, name, "initial_std", _bind_start(scope, model, name, "initial_std"))
             for name in model.states
         ),
-        initial_std=tuple(_initial(scope, model, name, "initial_std") for name in model.states),
         periods=tuple(periods.values()),
         ranges=tuple(_range(scope, model, name, period) for name, period in periods.items()),
     )
@@ -46,9 +50,17 @@ def _range(scope: Scope, model: ModelConfig, name: str, period: float) -> tuple[
     low, high = -math.inf if low is None else low, math.inf if high is None else high
     if low >= high:
         raise scope.error(at, f"the range of {name} runs backwards. Write it as [lowest, highest].")
-    if given and period and not math.isclose(high - low, period, rel_tol=1e-3):
-        raise scope.error(at, f"{name} wraps, so its range must be one period long, like [0, {period:g}].")
+    if given and period:
+        check_one_period(scope, at, low, high, period)
     return low, high
+
+
+def check_one_period(scope: Scope, at: Location, low: float, high: float, period: float) -> None:
+    """For the range of a state or an output that wraps. An output has a range for no other reason."""
+    if not period:
+        raise scope.error(at, f'{at[-2]} does not wrap, so it takes no range. Remove it, or give a "period".')
+    if not math.isclose(high - low, period, rel_tol=1e-3):
+        raise scope.error(at, f"{at[-2]} wraps, so its range must be one period long, like [0, {period:g}].")
 
 
 def _motion(scope: Scope, model: ModelConfig, name: str) -> Node:
@@ -62,22 +74,27 @@ def _motion(scope: Scope, model: ModelConfig, name: str) -> Node:
     return scope.bind(name if state.next is None else state.next, (*at, "next"), f"the next value of {name}")
 
 
-def _opening(scope: Scope, model: ModelConfig, name: str) -> Node | None:
-    """An initial value that reads inputs, and no state."""
-    state, at = model.states[name], ("model", "states", name, "initial")
-    node = scope.bind(state.initial or 0.0, at, f"the initial of {name}")
-    if not mask_of("u", node) or mask_of("x", node) or mask_of("u", node) & ~scope.leading:
-        return None
-    if state.initial_std is None:
+def _bind_start(scope: Scope, model: ModelConfig, name: str, key: str) -> Node | None:
+    """A state's `initial` or `initial_std`, if it has one."""
+    text = getattr(model.states[name], key)
+    return None if text is None else scope.bind(text, ("model", "states", name, key), f"the {key} of {name}")
+
+
+def _is_opening(scope: Scope, model: ModelConfig, name: str, initial: Node) -> bool:
+    """Whether an initial value reads leading inputs, and nothing else that varies."""
+    inputs = mask_of("u", initial)
+    if not inputs or inputs & ~scope.leading or mask_of("x", initial):
+        return False
+    if model.states[name].initial_std is None:
+        at = ("model", "states", name, "initial")
         raise scope.error(at, f'{name} starts from inputs, so it needs an "initial_std".')
-    return node
+    return True
 
 
-def _initial(scope: Scope, model: ModelConfig, name: str, key: str) -> Constant | None:
-    text, at = getattr(model.states[name], key), ("model", "states", name, key)
-    if text is None:
+def _constant(scope: Scope, name: str, key: str, node: Node | None) -> Constant | None:
+    if node is None:
         return None
-    node = scope.bind(text, at, f"the {key} of {name}")
+    at = ("model", "states", name, key)
     if not is_constant(node):
         raise scope.error(at, f"the {key} of {name} may use only numbers and parameters.")
     return as_constant(spread(scope, node, at) if key == "initial_std" else node)

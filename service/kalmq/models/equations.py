@@ -42,6 +42,11 @@ class SensorEquations:
     def only_assumes(self) -> bool:
         return bool(self.measuring) and all(field.config.assumes is not None for field in self.measuring)
 
+    @property
+    def noisy_inputs(self) -> dict[int, Node]:
+        """The density of each input that it sets with noise, by the input's index."""
+        return {field.input: field.std for field in self.setting if field.std != ZERO}
+
 
 @dataclass(frozen=True)
 class Dynamics:
@@ -71,6 +76,8 @@ class Equations:
     """By device; None holds the defaults."""
     learnt: tuple[Learnt, ...]
     """The values left `auto`, process noises first. To the equations they are further inputs."""
+    leader: int | None
+    """The sensor with `interval: ending`, whose inputs describe the interval before their stamp."""
 
     @property
     def size(self) -> int:

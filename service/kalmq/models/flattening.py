@@ -176,14 +176,21 @@ class _Flattening:
     def _output(self, name: str, output: OutputConfig) -> dict[str, OutputConfig]:
         at = ("model", "outputs", name)
         try:
-            value = work_out(parse(output.value), self._meanings)
+            parsed = parse(output.value)
         except ExpressionError:
-            value = named(name)
+            return {name: output}  # Binding reports it, and can say more of where it is.
+        value = self._value(output.value, (*at, "value"))
+        if isinstance(value, Rotation):
+            raise self._error(
+                (*at, "value"), f"value is {describe(value)}. Give a vector, such as [0, 0, 1]."
+            )
         if isinstance(value, Node):
-            return {name: self._split(output, ("value",), at, True)[0]}
-        self._meanings.setdefault(name, Vector(_places(name)))
-        parts = self._split(output, ("value",), at, False)
-        return {f"{name}_{axis}": part for axis, part in zip(_AXES, parts, strict=True)}
+            texts = {name: output.value if value == parsed else self._written(value, (*at, "value"))}
+        else:
+            self._meanings.setdefault(name, Vector(_places(name)))
+            items = zip(_AXES, value.items, strict=True)
+            texts = {f"{name}_{axis}": self._written(item, (*at, "value")) for axis, item in items}
+        return {key: output.model_copy(update={"value": text}) for key, text in texts.items()}
 
     def _disturbance(self, name: str, source: DisturbanceConfig) -> DisturbanceConfig:
         at, into = ("model", "disturbances", name), dict[str, Expression]()

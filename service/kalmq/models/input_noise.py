@@ -10,9 +10,7 @@ from kalmq.models.scope import total
 
 
 def with_input_noise(dynamics: Dynamics, sensors: Sequence[SensorEquations]) -> Dynamics:
-    densities = {
-        field.input: field.std for sensor in sensors for field in sensor.setting if field.std != ZERO
-    }
+    densities = {index: density for sensor in sensors for index, density in sensor.noisy_inputs.items()}
     if not densities:
         return dynamics
     gains = [

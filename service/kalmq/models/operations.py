@@ -5,18 +5,21 @@ import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
+from kalmq.kernels import maths
+
 
 class Operation(NamedTuple):
     apply: Callable[..., float]
     code: str
-    """Source for the compiler, with {0}, {1}, … for the arguments."""
+    """Source for a kernel, with {0}, {1}, … for the arguments."""
     slopes: tuple[str, ...]
     """The derivative by each argument, as expressions of a, b and c."""
 
 
 def _math(name: str, *slopes: str) -> Operation:
     arguments = ", ".join(f"{{{index}}}" for index in range(len(slopes)))
-    return Operation(getattr(math, name), f"math.{name}({arguments})", slopes)
+    module = "maths" if hasattr(maths, name) else "math"
+    return Operation(getattr(math, name), f"{module}.{name}({arguments})", slopes)
 
 
 def _comparison(compare: Callable[[float, float], bool], symbol: str) -> Operation:
@@ -46,10 +49,10 @@ FUNCTIONS = {
     ),
     "fixed": Operation(float, "({0})", ("0",)),
     "abs": Operation(abs, "abs({0})", ("sign(a)",)),
-    "sign": Operation(lambda a: float((a > 0) - (a < 0)), "numpy.sign({0})", ("0",)),
-    "floor": Operation(lambda a: float(math.floor(a)), "numpy.floor({0})", ("0",)),
-    "min": Operation(min, "numpy.minimum({0}, {1})", ("a <= b", "a > b")),
-    "max": Operation(max, "numpy.maximum({0}, {1})", ("a >= b", "a < b")),
+    "sign": Operation(lambda a: float((a > 0) - (a < 0)), "maths.sign({0})", ("0",)),
+    "floor": Operation(lambda a: float(math.floor(a)), "maths.floor({0})", ("0",)),
+    "min": Operation(min, "maths.minimum({0}, {1})", ("a <= b", "a > b")),
+    "max": Operation(max, "maths.maximum({0}, {1})", ("a >= b", "a < b")),
 }
 """Called by name."""
 
@@ -85,8 +88,11 @@ def _rotation_parts() -> dict[str, Operation]:
 
     Their slopes are by the error δ in exp(δ) R: e × R and (0, e) q / 2, for each axis e.
     """
-    angle = "math.sqrt({0}**2 + {1}**2 + {2}**2 + 1e-300)"
-    w, v = f"math.cos(0.5 * {angle})", [f"({{{i}}} * (math.sin(0.5 * {angle}) / {angle}))" for i in range(3)]
+    angle = "maths.sqrt({0} * {0} + {1} * {1} + {2} * {2} + 1e-300)"
+    w, v = (
+        f"maths.cos(0.5 * {angle})",
+        [f"({{{i}}} * (maths.sin(0.5 * {angle}) / {angle}))" for i in range(3)],
+    )
 
     def crossed(i: int, k: int, names: list[str]) -> str:
         """Item i of e_k × names."""
@@ -98,7 +104,9 @@ def _rotation_parts() -> dict[str, Operation]:
         parts[f"q{axis}"] = v[i], slopes
         parts[f"error{i}"] = "0.0", [str(int(i == k)) for k in range(3)]
         for j in range(3):
-            rest = f"{w}**2 - 0.5" if i == j else f"{w} * {crossed(i, 3 - i - j, [v[3 - i - j]] * 3)}"
+            rest = (
+                f"maths.square({w}) - 0.5" if i == j else f"{w} * {crossed(i, 3 - i - j, [v[3 - i - j]] * 3)}"
+            )
             slopes = [crossed(i, k, [f"r{row}{j}" for row in range(3)]) for k in range(3)]
             parts[f"r{i}{j}"] = f"(2.0 * ({v[i]} * {v[j]} + {rest}))", slopes
     # These are only ever of states, so nothing computes them as constants.
@@ -113,9 +121,9 @@ OPERATIONS = (
     FUNCTIONS
     | ROTATION_PARTS
     | {
-        "square": Operation(lambda a: a * a, "({0})**2", ("2 * a",)),
-        "**": Operation(math.pow, "math.pow({0}, {1})", ("b * a**(b - 1)", "a**b * log(a)")),
-        "%": Operation(operator.mod, "(({0}) % ({1}))", ("1", "-floor(a / b)")),
+        "square": Operation(lambda a: a * a, "maths.square({0})", ("2 * a",)),
+        "**": Operation(math.pow, "maths.power({0}, {1})", ("b * a**(b - 1)", "a**b * log(a)")),
+        "%": Operation(operator.mod, "maths.modulo({0}, {1})", ("1", "-floor(a / b)")),
         "if": Operation(
             lambda a, b, c: b if a else c, "({1} if {0} != 0.0 else {2})", ("0", "a != 0", "a == 0")
         ),

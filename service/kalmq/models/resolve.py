@@ -1,12 +1,11 @@
 """From a configuration to filters that are known to make sense."""
 
-import math
 from dataclasses import replace
 
 from kalmq.config.errors import SettingError
 from kalmq.config.schema import Config, FilterConfig
 from kalmq.models.correlation import decorrelate
-from kalmq.models.dynamics import bind_dynamics, period_of
+from kalmq.models.dynamics import bind_dynamics, check_one_period, period_of
 from kalmq.models.equations import Dynamics, Equations, FieldEquations, Matrix, SensorEquations
 from kalmq.models.flattening import flatten
 from kalmq.models.input_noise import with_input_noise
@@ -38,15 +37,11 @@ def _resolve_filter(name: str, config: FilterConfig, whole: Config) -> FilterSpe
     dynamics = bind_dynamics(scope, model)
     specs, sensors = zip(*(SensorBinder(scope, key, config).bind() for key in config.sensors), strict=True)
     dynamics, uncorrelated = decorrelate(scope, config, with_input_noise(dynamics, sensors), list(sensors))
-    _check_inertial(scope, config, dynamics)
+    _check_inertial(scope, config, dynamics, any(sensor.noisy_inputs for sensor in sensors))
     outputs = [scope.bind(key, ("model", "outputs", key), f"the output {key}") for key in model.outputs]
     for key, output in model.outputs.items():
-        if output.range and not math.isclose(
-            output.range[1] - output.range[0], period_of(output), rel_tol=1e-3
-        ):
-            raise scope.error(
-                ("model", "outputs", key, "range"), "an output's range must be one period long."
-            )
+        if output.range:
+            check_one_period(scope, ("model", "outputs", key, "range"), *output.range, period_of(output))
     equations = Equations(
         dynamics=replace(
             dynamics,
@@ -60,19 +55,19 @@ def _resolve_filter(name: str, config: FilterConfig, whole: Config) -> FilterSpe
         constants=tuple(scope.constants),
         parameters=scope.parameters,
         learnt=tuple(scope.learnt),
+        leader=next((i for i, name in enumerate(config.sensors) if name in scope.leaders), None),
     )
     visible = tuple(key for key, state in model.states.items() if not state.hidden)
     names = visible, tuple(model.outputs), scope.inputs
     return FilterSpec(name, config, *names, specs, equations, whole.source, whole.settings_of(name))
 
 
-def _check_inertial(scope: Scope, config: FilterConfig, dynamics: Dynamics) -> None:
-    """What rotations, and inputs of the interval before, do not go with."""
-    leaders = [name for name, sensor in config.sensors.items() if sensor.interval == "ending"]
+def _check_inertial(scope: Scope, config: FilterConfig, dynamics: Dynamics, noisy: bool) -> None:
+    """What rotations, inputs of the interval before, and `noisy` inputs do not go with."""
+    leaders = scope.leaders
     for name in leaders[1:]:
         message = f'only one sensor can have "interval: ending", and {leaders[0]} has.'
         raise scope.error(("sensors", name, "interval"), message)
-    noisy = any(f.sets and f.density is not None for s in config.sensors.values() for f in s.fields.values())
     if config.model.step and (dynamics.rotations or leaders or noisy):
         message = 'rotations, "interval: ending" and the noise of inputs need continuous time. Remove "step".'
         raise scope.error(("model", "step"), message)

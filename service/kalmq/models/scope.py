@@ -55,7 +55,9 @@ class Scope:
         self.parameters = self._parameter_sets(config, defaults)
         """By device; None holds the defaults."""
         self.inputs = self._define_inputs(config)
-        fields = [f for s in config.sensors.values() if s.interval == "ending" for f in s.fields.values()]
+        self.leaders = [name for name, sensor in config.sensors.items() if sensor.interval == "ending"]
+        """The sensors whose inputs describe the interval before their stamp. One is allowed."""
+        fields = [field for name in self.leaders for field in config.sensors[name].fields.values()]
         self.leading = sum({1 << self.inputs.index(f.sets) for f in fields if f.sets and f.over is None})
         """The inputs that describe the interval which ends at their stamp."""
         for key, output in model.outputs.items():

@@ -9,6 +9,10 @@ from kalmq.config.schema import FilterConfig
 from kalmq.config.sensor import SensorConfig
 from kalmq.models.equations import Equations
 
+METRES_A_DEGREE = 111_200.0
+"""Of latitude, on average. It is for sizes of errors and steps. A geographic model itself uses the
+ellipsoid."""
+
 _ON_EARTH = {"lat": "°", "lon": "°", "v_east": "m/s", "v_north": "m/s", "speed": "m/s", "altitude": "m"}
 
 
@@ -71,24 +75,10 @@ class FilterSpec:
         return self.config.group or self.name
 
     @property
-    def engine_only(self) -> str | None:
-        """The first thing in it, if any, that tools which evaluate the equations by themselves lack."""
-        fields = [field for sensor in self.sensors for field in sensor.config.fields.values()]
-        features = {
-            "a rotation": self.equations.dynamics.rotations,
-            "a hidden state": len(self.states) < len(self.config.model.states),
-            '"interval: ending"': any(sensor.config.interval == "ending" for sensor in self.sensors),
-            "an assumption": any(field.assumes is not None for field in fields),
-            "an average": any(field.over is not None for field in fields),
-            "the noise of an input": any(field.sets and field.density is not None for field in fields),
-        }
-        return next(filter(features.__getitem__, features), None)
-
-    def require_plain(self, command: str) -> None:
-        """Raises `ConfigError`."""
-        if feature := self.engine_only:
-            message = f"{command} cannot handle {feature}. Try {self.name} on a recording, with replay."
-            raise self.source.error(("filters", self.name, "model"), message)
+    def has_assumptions(self) -> bool:
+        return any(
+            own.config.assumes is not None for sensor in self.equations.sensors for own in sensor.measuring
+        )
 
     def unit_of(self, name: str) -> str | None:
         """As declared, or that which a field that reads it directly is converted to."""

@@ -1,12 +1,18 @@
 """What the form of the equations says, whatever the numbers. A set of states is an integer of bits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import reduce
 from operator import or_
 
+from kalmq.kernels.rotations import states_of
 from kalmq.models.expressions import ZERO
 from kalmq.models.scope import is_affine, mask_of
 from kalmq.models.spec import FilterSpec
+
+
+def mask_where(conditions: Iterable[object]) -> int:
+    """The set of the places at which these are true."""
+    return sum(1 << index for index, condition in enumerate(conditions) if condition)
 
 
 def members(mask: int) -> Iterator[int]:
@@ -20,7 +26,7 @@ class Structure:
         self._drivers = [mask_of("x", node) for node in dynamics.motion]
         self.place = sum(1 << spec.states.index(name) for name in ("lat", "lon") if model.geographic)
         """Latitude and longitude."""
-        self.turning = 7 * dynamics.rotations
+        self.turning = states_of(dynamics.rotations)
         """All the states of rotations."""
         curved = self.turning or any(mask_of("x", *row) for row in dynamics.noise)
         self.linear = all(map(is_affine, dynamics.motion)) and not curved

@@ -12,7 +12,7 @@ from kalmq.models.operations import ARITHMETIC, OPERATIONS
 Expr = Any
 
 _HEAD = """import math
-import numpy
+from kalmq.kernels import maths
 from kalmq.kernels.native import Floats
 
 def model(part: int, x: Floats, u: Floats, v: Floats, c: Floats, out: Floats) -> int:
@@ -57,8 +57,8 @@ def _code(expression: Expr) -> str:
         return f"({float(expression)!r})" if expression.is_finite else "math.nan"
     if expression.is_Pow:
         base, power = _code(expression.base), int(expression.exp)
-        raised = base if abs(power) == 1 else f"{base}**{abs(power)}"
-        return f"({raised})" if power > 0 else f"(1.0 / {raised})"
+        raised = base if abs(power) == 1 else f"maths.whole_power({base}, {abs(power)})"
+        return f"({raised})" if power > 0 else f"maths.divide(1.0, {raised})"
     parts = [_code(argument) for argument in expression.args]
     if expression.is_Add or expression.is_Mul:
         return "(" + (" + " if expression.is_Add else " * ").join(parts) + ")"

@@ -21,10 +21,7 @@ def measured_values(spec: FilterSpec, sensor: int, rows: NDArray[np.float64]) ->
     if all(own.config.fields[key].value is None for key in own.measured):
         columns = {column.name: index for index, column in enumerate(own.columns) if column.kind == "field"}
         return rows[:, [columns[key] for key in own.measured]]
-    system = System(spec)
-    x, u = np.ones(system.size), np.ones(len(spec.inputs))
-    values = [system.measure(sensor, x, u, row).z for row in rows]
-    return np.array(values, np.float64).reshape(len(rows), len(own.measured))
+    return System(spec).measure(sensor, (), (), rows).z
 
 
 def period_of(spec: FilterSpec, sensor: int, field: int) -> float:

@@ -9,7 +9,6 @@ from typer.testing import CliRunner
 
 import kalmq
 from kalmq.cli.main import app
-from kalmq.config.errors import ConfigError
 from kalmq.models.library import entry, entry_names
 
 PRESETS = {path.stem: path for path in sorted((Path(kalmq.__file__).parent / "presets" / "models").iterdir())}
@@ -36,7 +35,7 @@ def test_the_presets_cover_the_library_and_the_manual_covers_both():
             assert all(option.help in shown for option in found.options.values()), name
 
 
-@each_preset
+@pytest.mark.parametrize("name", PRESETS)
 def test_a_preset_passes_check_and_fuses_a_simulated_recording(name, tmp_path):
     config, recording, report = (
         tmp_path / "kalmq.yaml",
@@ -53,7 +52,7 @@ def test_a_preset_passes_check_and_fuses_a_simulated_recording(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", INERTIAL)
-def test_an_inertial_preset_takes_the_messages_in_its_comment_and_is_not_simulated(name, tmp_path):
+def test_an_inertial_preset_takes_the_messages_in_its_comment_and_is_analysed(name, tmp_path):
     config, recording = tmp_path / "kalmq.yaml", tmp_path / "recording.jsonl"
     config.write_text(kalmq_prints("init", name))
     assert "warning" not in kalmq_prints("check", config)
@@ -61,6 +60,6 @@ def test_an_inertial_preset_takes_the_messages_in_its_comment_and_is_not_simulat
     recording.write_text("".join(json.dumps({"topic": t, "payload": p}) + "\n" for t, p in examples))
     last = json.loads(kalmq_prints("replay", config, recording).splitlines()[-1])
     assert last["outcome"] == "fused" and last["state"]["roll"] == pytest.approx(0, abs=1)
-    for command in ("simulate", "analyze"):
-        with pytest.raises(ConfigError, match=f"{command} cannot handle a rotation"):
-            kalmq_prints(command, config)
+    said = " ".join(kalmq_prints("analyze", config).split())
+    assert "There is no steady state to work out" in said
+    assert "The sensors can determine every state" in said

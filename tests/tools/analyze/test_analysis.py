@@ -14,6 +14,7 @@ from kalmq.tools.analyze.options import parse_point, parse_rates
 from kalmq.tools.analyze.summary import summarise
 from kalmq.tools.simulate import Plan, simulate
 from tests.benchmarks.tuning.fleets import CARTS, LIMITS, ROOMS, ROVERS, spec_of
+from tests.support.fusion import fuse, make_spec
 
 CORRELATED = """
 filters:
@@ -132,3 +133,21 @@ def test_options():
     ):
         with pytest.raises(ConfigError, match=message):
             parse_point([value], specs)
+
+
+def test_a_rotation_with_a_hidden_bias_and_noisy_inputs_gets_the_steady_state_of_the_engine():
+    states = {
+        "r": {"kind": "rotation", "rate": "spin - bias", "initial": 0, "initial_std": 0.1},
+        "bias": {"kind": "vector", "hidden": True, "noise": 0.001, "initial": 0, "initial_std": 0.01},
+    }
+    fields = {"spin": {"kind": "vector", "sets": "spin", "density": 0.01}}
+    for name, axis in (("up", "[0, 0, 1]"), ("north", "[0, 1, 0]")):
+        fields[name] = {"kind": "vector", "measures": f"rotate(inverse(r), {axis})", "std": 0.05}
+    spec = make_spec(states, {"s": fields})
+    at = {name: [0.0] for name in (*spec.config.model.states, *spec.inputs)}
+    analysis = analyse(spec, rates={"s": 2}, at=at)
+    values = dict.fromkeys((column.name for column in spec.sensors[0].columns), 0) | {"up_z": 1, "north_y": 1}
+    settled = fuse(spec, [(step / 2, "s", values) for step in range(600)]).estimates.std[-1]
+    np.testing.assert_allclose(analysis.steady.best, settled, rtol=1e-3)
+    assert list(as_document(analysis)["states"]) == ["r_x", "r_y", "r_z"]
+    assert "bias_x" in summarise(analysis)

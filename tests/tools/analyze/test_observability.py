@@ -5,6 +5,8 @@ import pytest
 from kalmq.config.loader import validate_config
 from kalmq.models.resolve import resolve
 from kalmq.tools.analyze.observability import observability_warnings, unobservable
+from tests.support.fusion import make_spec
+from tests.support.inertial import preset_spec
 
 VELOCITY = {"x": {"rate": "v"}, "v": {"noise": 1}}
 UNICYCLE = {"x": {"rate": "u * cos(h)"}, "y": {"rate": "u * sin(h)"}, "h": {"rate": "w"}}
@@ -42,3 +44,16 @@ def test_a_discrete_model_is_followed_step_by_step():
 
     assert location == ("filters", "f", "model", "states", "c")
     assert 'no sensor observes the state "c"' in message
+
+
+def test_an_imu_without_a_compass_cannot_tell_its_heading():
+    assert unobservable(preset_spec("imu")) == []
+    assert [group.states for group in unobservable(preset_spec("imu", imu={"mag": None}))] == [
+        ("attitude_z",)
+    ]
+
+
+def test_a_hidden_state_that_nothing_reads_is_named():
+    states = {"x": {"noise": 1}, "spare": {"hidden": True, "noise": 1, "initial": 0, "initial_std": 1}}
+    spec = make_spec(states, {"s": {"x": {"measures": "x", "std": 1}}})
+    assert [group.states for group in unobservable(spec)] == [("spare",)]

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
+from kalmq import parse_config
+from kalmq.estimators.system import System
+from kalmq.models.resolve import resolve
 from kalmq.tools.analyze.innovations import innovations_model
 from kalmq.tools.analyze.linear import LinearModel, LinearSensor, View
-from kalmq.tools.analyze.riccati import discretise
 from kalmq.tools.analyze.steady import steady_state
+from tests.support.reference.discretising import discretise, repeat
 
 VELOCITY = np.array([[0.0, 1.0], [0.0, 0.0]])
 
@@ -21,7 +24,13 @@ def sensor(name, H, R, interval, cross=None):
 def model(A, Q, *sensors, step=None, prior=np.inf):
     A, Q = np.atleast_2d(A).astype(float), np.atleast_2d(Q).astype(float)
     names = tuple(f"s{i}" for i in range(len(A)))
-    return LinearModel(names, A, Q, step, np.diag(np.full(len(A), prior)), np.eye(len(A)), sensors)
+
+    def transition(dt):
+        return discretise(A, Q, dt) if step is None else repeat(A, Q, round(dt / step))
+
+    return LinearModel(
+        names, names, transition, step, np.diag(np.full(len(A), prior)), np.eye(len(A)), sensors
+    )
 
 
 def random_discrete(seed, states=4, fields=2, radius=0.95):
@@ -173,6 +182,12 @@ def test_states_seen_only_as_a_sum_have_no_bound():
 
 
 def test_a_damped_model_is_right_over_a_gap_of_a_year():
-    F, Q = discretise(np.array([[-0.1]]), np.array([[0.8]]), 3e7)
+    config = parse_config("""
+        filters:
+          f:
+            model: {states: {x: {rate: -0.1 * x, noise: 2}}}
+            sensors: {s: {topic: "s/{device}", fields: {x: {measures: x, std: 1}}}}
+    """)
+    F, Q = System(resolve(config)["f"]).transition([0.0], [], 3e7)
 
-    assert (F[0, 0], Q[0, 0]) == pytest.approx((0, 4))
+    assert (F[0, 0], Q[0, 0]) == pytest.approx((0, 20))

@@ -3,14 +3,15 @@
 import numpy as np
 import pytest
 from scipy import integrate, linalg, stats
+from scipy.spatial.transform import Rotation
 
 from kalmq.config.loader import parse_config
 from kalmq.models.expressions import evaluate
 from kalmq.models.operations import FUNCTIONS
 from kalmq.models.resolve import resolve
 from kalmq.tools.simulate import Fault, Plan, Simulation, Simulator, simulate
-from kalmq.tools.simulate.formulas import formula
 from kalmq.tools.simulate.plan import SimulationError
+from tests.support.reference.formulas import formula
 
 GAUGE = "x: {measures: x, std: 2}"
 
@@ -100,7 +101,10 @@ def test_stationary_start_solves_lyapunovs_equation():
 def test_reading_is_correlated_with_the_noise_of_the_step_it_starts():
     model = "step: 500ms, states: {x: {next: 0.5 * x, noise: 1, initial: 0}}"
     run = simulate(spec_of(model, sensor="cross_covariance: {x: {x: 1.2}},"), Plan(devices=100), 50)
-    truth, error = by_device(run, run.truth[:, 0]), by_device(run, run.error[:, 0])
+    truth, error = (
+        by_device(run, run.truth[:, 0]),
+        by_device(run, run.readings.values[:, 0] - run.truth[:, 0]),
+    )
     pairs = np.stack([(truth[:, 1:] - 0.5 * truth[:, :-1]).ravel(), error[:, :-1].ravel()], axis=1)
     assert_covariance(pairs, np.array([[1, 1.2], [1.2, 4]]))
     assert not (run.readings.time % 500_000_000).any()
@@ -187,9 +191,39 @@ def test_faults_strike_their_devices_from_their_start():
         (WALK, Plan(rates={"ss": 1}), 'no sensor "ss". Did you mean "s"'),
         (WALK, Plan(values={"q": (0, 1)}), '"q" is not a state'),
         ("states: {x: {rate: 50 * x, initial: 1}}", Plan(), "no longer finite"),
-        ("states: {x: {rate: log(x), initial: -1}}", Plan(), "cannot be followed"),
+        ("states: {x: {rate: log(x), initial: -1}}", Plan(), "no longer finite"),
     ],
 )
 def test_what_cannot_be_simulated_is_explained(model, plan, message):
     with pytest.raises(SimulationError, match=message):
         simulate(spec_of(model), plan, 100)
+
+
+def test_a_rotation_turns_by_its_inputs_and_gathers_their_noise():
+    model = "states: {r: {kind: rotation, rate: spin, initial: 0}}"
+    fields = "spin: {kind: vector, sets: spin, density: 0.01}, x: {measures: r_x, std: 1}"
+    values = {"spin_x": (0, 0), "spin_y": (0.3, 0.3), "spin_z": (0.4, 0.4)}
+    run = simulate(spec_of(model, fields), Plan(devices=4000, rate=0.25, values=values), 5)
+    errors = Rotation.from_rotvec(by_device(run, run.truth)[:, 1]) * Rotation.from_rotvec([0, 1.2, 1.6]).inv()
+    np.testing.assert_allclose(errors.as_rotvec().mean(axis=0), 0, atol=0.002)
+    assert_covariance(errors.as_rotvec(), 4e-4 * np.eye(3))
+
+
+def test_an_input_that_ends_its_interval_moves_the_state_before_its_stamp():
+    spec = spec_of("states: {x: {rate: u, initial: 0}}", "u: {sets: u}", "interval: ending,")
+    run = simulate(spec, Plan(devices=2, rate=2), 10)
+    sent, truth = by_device(run, run.readings.values[:, 0]), by_device(run, run.truth[:, 0])
+    np.testing.assert_allclose(np.diff(truth), sent[:, 1:] * 0.5)
+
+
+def test_a_hidden_state_acts_but_is_not_in_the_truth_and_an_average_follows_its_value():
+    model = "states: {x: {rate: v, initial: 0}, v: {hidden: true, initial: 3}}, outputs: {seen: mean}"
+    fields = f"{GAUGE}, mean: {{sets: mean, value: v, over: 2}}"
+    run = simulate(spec_of(model, fields), Plan(devices=1), 5)
+    seconds = np.arange(5)
+    np.testing.assert_allclose(run.truth.T, [3 * seconds, 3 * (1 - np.exp(-seconds / 2))])
+
+
+def test_assumptions_that_are_not_made_true_draw_a_warning(caplog):
+    simulate(spec_of(WALK, f"{GAUGE}, calm: {{assumes: x, std: 1}}"), Plan(), 2)
+    assert "does not make its assumptions true" in caplog.text

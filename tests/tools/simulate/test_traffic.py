@@ -36,9 +36,7 @@ filters:
 """
 
 
-@pytest.mark.parametrize(
-    "path", [path for path in PRESETS if path.stem not in ("imu", "ins")], ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", PRESETS, ids=lambda path: path.stem)
 def test_every_presets_messages_decode_to_the_readings_that_were_drawn(path):
     config = load_config(path)
     specs = resolve(config)

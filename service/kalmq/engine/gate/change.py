@@ -17,6 +17,7 @@ from kalmq.engine.startup.spans import first_doubted, survey
 from kalmq.estimators.groups import Reading
 from kalmq.estimators.observation import USABLE, field_of
 from kalmq.kernels.algebra import count_bits, dot, is_sound
+from kalmq.kernels.maths import divide, square
 from kalmq.kernels.native import kernel, row
 
 
@@ -39,8 +40,12 @@ def goes_on(f: Filter, state: State, step: Step, sensor: int) -> bool:
     along = before = now = 0.0
     for i in range(step.reading.m):
         last, miss = row(state.rejected, sensor, f.shape.fields)[step.reading.slot[i]], step.innovation[i]
-        weight = 1.0 / step.update.variances[i]
-        along, before, now = along + last * miss * weight, before + last**2 * weight, now + miss**2 * weight
+        weight = divide(1.0, step.update.variances[i])
+        along, before, now = (
+            along + last * miss * weight,
+            before + square(last) * weight,
+            now + square(miss) * weight,
+        )
     return state.tracks[sensor].following != 0 and along > 0.0 and now <= 9.0 * before
 
 

@@ -7,6 +7,7 @@ from kalmq.engine.gate.recovery import SPARE, try_recovery
 from kalmq.engine.gate.runs import extend_run, note_accepted
 from kalmq.engine.memory.groups import Filter, State, Step
 from kalmq.engine.memory.records import Entry
+from kalmq.kernels.maths import divide, square
 from kalmq.kernels.native import kernel, row
 
 
@@ -16,7 +17,7 @@ def _is_still_faulty(f: Filter, state: State, step: Step, entry: Entry) -> bool:
     fault, nearer = row(state.rejected, entry.sensor, f.shape.fields), 0.0
     for i in range(step.reading.m):
         miss = step.innovation[i]
-        nearer += (miss**2 - (miss - fault[step.reading.slot[i]]) ** 2) / step.update.variances[i]
+        nearer += divide(square(miss) - square(miss - fault[step.reading.slot[i]]), step.update.variances[i])
     return nearer > 0.0 and other_sensors(f, state, entry, entry.time) >= CONFIRMING
 
 

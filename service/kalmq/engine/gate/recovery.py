@@ -16,6 +16,7 @@ from kalmq.engine.startup.spans import survey
 from kalmq.estimators.groups import Belief, difference
 from kalmq.estimators.observation import USABLE, field_of, miss_at, observe
 from kalmq.kernels.algebra import add_scaled, has, is_sound, wrap
+from kalmq.kernels.maths import square
 from kalmq.kernels.native import kernel
 
 SPARE = 5
@@ -89,7 +90,7 @@ def _is_on_tangent(belief: Belief, step: Step) -> bool:
         gap = misses[i] - reading.r[i]
         for j in range(n):
             gap += reading.H[i * n + j] * step.span.offset[j]
-        if not wrap(gap, field_of(reading, i).period) ** 2 <= _OFF_TANGENT * reading.R[i * reading.m + i]:
+        if not square(wrap(gap, field_of(reading, i).period)) <= _OFF_TANGENT * reading.R[i * reading.m + i]:
             return False
     return True
 
@@ -104,7 +105,7 @@ def adopt(state: State, step: Step, entry: Entry) -> None:
         difference(belief, belief.x, state.shape.x[entry], span.offset)
         for i in range(n):
             if has(span.unknown, i):
-                spread = max(spread, span.offset[i] ** 2 + variance_at(state.shape, entry, i))
+                spread = max(spread, square(span.offset[i]) + variance_at(state.shape, entry, i))
         add_scaled(belief.P, spread, belief.D, n * n)
         belief.unknown = 0
     end_run(state.carry)

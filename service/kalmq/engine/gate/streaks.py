@@ -8,13 +8,14 @@ from kalmq.engine.memory.records import IN_RUN, Entry
 from kalmq.estimators.groups import Reading
 from kalmq.estimators.observation import USABLE, field_of, observe
 from kalmq.kernels.algebra import has, wrap
+from kalmq.kernels.maths import cos, divide, sqrt
 from kalmq.kernels.native import kernel
+from kalmq.models.spec import METRES_A_DEGREE
 
 _ERRATIC = 100.0
 """Standard deviations. Readings that swing by more, and by more than they are off, are junk."""
 _FLYING, _DRIVING = 350.0, 70.0
 """Metres a second."""
-_METRES_A_DEGREE = 111_200.0
 
 
 @kernel
@@ -35,7 +36,7 @@ def find_streak(step: Step, last: Entry, entries: int, most: int) -> int:
 @kernel
 def keeps_to_one_side(f: Filter, first: Entry, last: Entry, any_swing: bool) -> bool:
     """Whether each reading of the streak is off the way that the last is, and they do not swing wildly."""
-    towards, length = f.shape.normalised[last], math.sqrt(last.nis)
+    towards, length = f.shape.normalised[last], sqrt(last.nis)
     entry, nearest, furthest, swing = first, math.inf, 0.0, 0.0
     while True:
         if entry.sensor == last.sensor and entry.flags & IN_RUN:
@@ -46,7 +47,7 @@ def keeps_to_one_side(f: Filter, first: Entry, last: Entry, any_swing: bool) -> 
                     if has(entry.used & last.used, slot)
                     else 0.0
                 )
-            along /= length
+            along = divide(along, length)
             nearest, furthest = min(nearest, along), max(furthest, along)
             swing = max(swing, furthest - along)
         if entry == last:
@@ -66,12 +67,12 @@ def journey_length(f: Filter, state: State, reading: Reading, first: Entry, last
             for i in range(reading.m if usable else 0):
                 place = field_of(reading, i).direct & f.place
                 if place == f.latitude:
-                    own_lat, own_error = reading.z[i], math.sqrt(reading.R[i * reading.m + i])
+                    own_lat, own_error = reading.z[i], sqrt(reading.R[i * reading.m + i])
                 own_lon = reading.z[i] if place & ~f.latitude else own_lon
-            east = wrap(lon - own_lon, 360.0) * math.cos(math.radians(max(abs(lat), abs(own_lat))))
+            east = wrap(lon - own_lon, 360.0) * cos(math.radians(max(abs(lat), abs(own_lat))))
             degrees = math.hypot(lat - own_lat, east) - 4.0 * math.hypot(error, own_error)
             reach = (_FLYING if flying else _DRIVING) * (time - entry.time) / 1e9
-            if not count or _METRES_A_DEGREE * degrees <= reach:
+            if not count or METRES_A_DEGREE * degrees <= reach:
                 count, time, lat, lon, error = count + 1, entry.time, own_lat, own_lon, own_error
         if entry == first:
             return count

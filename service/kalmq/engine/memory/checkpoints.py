@@ -1,17 +1,17 @@
 """Moving a device's state between its entries and the buffers that the estimators work in."""
 
-import math
-
 from kalmq.engine.batch import NO_TIME
 from kalmq.engine.memory.groups import Filter, State, Step
 from kalmq.engine.memory.records import HANDED_OVER, QUEUED, Carry, Device, Entry, Track
 from kalmq.engine.memory.shape import Shape
 from kalmq.estimators.groups import Reading
 from kalmq.kernels.algebra import copy, in_triangle
+from kalmq.kernels.maths import log
 from kalmq.kernels.native import kernel, part, small_kernel
 
 _LONGEST_AVERAGE = 20.0
-"""Intervals. A reading after an outage is no more exact than its neighbours."""
+"""A noise `density` is averaged over at most so many of the sensor's usual intervals, since a reading after
+an outage is no more exact than its neighbours."""
 
 
 @small_kernel
@@ -21,7 +21,7 @@ def carry_of(shape: Shape, entry: Entry) -> Carry:
 
 @small_kernel
 def variance_at(shape: Shape, entry: Entry, index: int) -> float:
-    return shape.P[entry][index * (index + 3) // 2]
+    return shape.P[entry][in_triangle(index, index)]
 
 
 @small_kernel
@@ -31,13 +31,15 @@ def covariance_at(shape: Shape, entry: Entry, i: int, j: int) -> float:
 
 @small_kernel
 def select(state: State, device: Device) -> None:
+    """Make it the device at hand."""
     state.device, state.model.constants = device, device.profile.constants
 
 
 @kernel
 def load_estimate(state: State, entry: Entry) -> None:
     """x, P and the error budget alone, from an entry's checkpoint or with none from the prior."""
-    entry, n, P = entry or state.device.profile.prior, state.belief.n, state.belief.P
+    entry = entry or state.device.profile.prior
+    n, P = state.belief.n, state.belief.P
     copy(state.shape.x[entry], state.belief.x, n)
     copy(state.shape.budget[entry], state.belief.budget, state.belief.sources * (n + 1))
     for i in range(n):
@@ -57,6 +59,7 @@ def load(state: State, entry: Entry) -> None:
 
 @kernel
 def save(state: State, entry: Entry) -> None:
+    """Make the loaded checkpoint the entry's."""
     n, P, shape = state.belief.n, state.belief.P, state.shape
     copy(state.checkpoint, shape.checkpoint[entry], shape.checkpoint_size)
     copy(state.belief.own, shape.own[entry], shape.own_size)
@@ -125,4 +128,5 @@ def keep_innovation(f: Filter, step: Step, entry: Entry) -> None:
     for i in range(reading.m):
         f.shape.normalised[entry][reading.slot[i]] = update.whitened[i]
         step.innovation[i] = update.innovation[i]
-        step.log_determinant += math.log(update.variances[i]) if f.with_details else 0.0
+        if f.with_details:
+            step.log_determinant += log(update.variances[i])

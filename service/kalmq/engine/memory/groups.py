@@ -1,15 +1,18 @@
-"""The groups of arrays that the engine's kernels take, beside those of `kalmq.estimators.groups`."""
+"""The groups of arrays that the engine's kernels take, beside those of `kalmq.estimators.groups`.
+
+A field that holds "states", "fields" or "columns" is a set of them: an integer with one bit for each.
+"""
 
 from kalmq.engine.memory.records import Carry, Device, Entry, Track
 from kalmq.engine.memory.shape import Shape
 from kalmq.estimators.groups import Belief, Model, Reading, Update
 from kalmq.estimators.interface import Estimator
 from kalmq.estimators.learning.groups import Habit, Learner
-from kalmq.kernels.native import Array, Floats, Ints, Small, Structure, sized
+from kalmq.kernels.native import Array, Floats, Ints, Small, Structure, Unsigned, sized
 from kalmq.kernels.randomness import Random
 
 STARTS = 11
-"""Of one search."""
+"""The places that one search sets out from."""
 
 
 class Rule(Structure):
@@ -18,24 +21,29 @@ class Rule(Structure):
     rank: int
     """Its turn among readings of one moment."""
     columns: int
+    """How many numbers its readings have."""
     ignores_repeats: int
     shared: int
     """The states that other sensors measure."""
     confirm: int
+    """So many rejected readings in a row that agree show a real change."""
     may_jump: int
     """No `confirm` was given, so the learner may follow a change sooner."""
     on_change: int
     still: int
     """The states that its silence holds still."""
     rates: int
+    """The states that must be zero for those to stand still."""
     relayed: int
     """Equal readings at one time are the same reading, whatever their topics."""
     speed: int
     """The column that says whether it stands, or -1."""
     standstill: float
+    """Up to this speed it stands."""
     adapt_rate: float
     least_scale: float
     most_scale: float
+    """These three are from `adapt`: the weight of one reading, and the bounds of `Track.scale`."""
 
 
 class Filter(Structure):
@@ -51,18 +59,24 @@ class Filter(Structure):
     centres: Floats
     """What each output wraps about."""
     bounded: int
+    """The states that have a range."""
     on_change: int
+    """Some sensor reports only on a change."""
     gate: Floats
     """The largest acceptable NIS, by degrees of freedom."""
     visible: int
+    """How many states are published. They come first."""
     leader: int
     """The sensor whose inputs describe the interval that ends at their stamp, or -1."""
     opening_fields: int
     """Those of its fields that initial values come from."""
     measured: int
+    """The states that some sensor measures."""
     place: int
+    """Latitude and longitude, in a geographic model."""
     latitude: int
     place_rates: int
+    """The states that must be zero for the place to stand still."""
     tied_to_place: int
     """The states whose errors can be correlated with the place's."""
     declared: int
@@ -70,14 +84,21 @@ class Filter(Structure):
     firm: int
     """Those of them that no recovery may take for unknown: biases and scales, but no speeds or angles."""
     angles: int
+    """The states that wrap, other than the longitude."""
     step: int
+    """Of a discrete model, or 0."""
     lateness: int
     future: int
     lag: int
+    """Of the smoothed estimates, or 0."""
     history: int
+    """The most open entries of one device."""
     longest_run: int
+    """The most entries that a recovery looks back over."""
     window: int
+    """The innovations in one block of a sensor's statistics."""
     keeps_all: int
+    """No entry is freed, since all are to be smoothed in the end."""
     with_covariance: int
     with_details: int
 
@@ -113,14 +134,20 @@ class Span(Structure):
     # What its readings measure.
     direct: int
     first_direct: int
+    """The states in all its readings, and in the first alone."""
     reveals: int
+    """Those, and the states that drive them."""
     curved: int
+    """The states revealed by fields that are not linear."""
     plain: int
     """The states in fields that are linear."""
     noise_varies: int
+    """The states that the noise of a reading depends on."""
     doubted: int
+    """See `first_doubted`."""
     readings: int
     scalars: int
+    """The number of fields in all those readings."""
     # How it went.
     searched: int
     status: int
@@ -129,9 +156,11 @@ class Span(Structure):
     outliers: int
     """The scalars of all rejected readings."""
     agreed: int
+    """The rejected readings of the run that fit the new estimate."""
     passed: int
     """Those of them that also pass the gate."""
     checked: int
+    """Those that could have failed to, as they were not wholly used up in fixing unknown states."""
     worsening: float
     """The rise in the summed NIS of the readings that had been accepted."""
     contradicted: Entry
@@ -147,24 +176,32 @@ class Search(Structure):
 
     origin: Floats = sized("n")
     basis: Floats = sized("n n")
+    """The x and G of x + G θ."""
     noise: Floats = sized("n n")
     sensitivity: Floats = sized("n n")
+    """Along the path: the process noise so far, and the slopes of the state by θ."""
     normal: Floats = sized("n n")
     gradient: Floats = sized("n")
+    """The normal equations of the θ that was tried last."""
     kept_normal: Floats = sized("n n")
     kept_gradient: Floats = sized("n")
+    """Those of `theta`."""
     scales: Floats = sized("n")
+    """What the damping is a share of."""
     theta: Floats = sized("n")
     trial: Floats = sized("n")
     best: Floats = sized("n")
+    """The best θ of this descent, the one to try next, and the best of all starts."""
     no_periods: Floats = sized("n")
     """Zeros."""
     ends: Floats = sized(f"{STARTS} n")
     costs: Floats = sized(f"{STARTS}")
+    """For each start, where its path ended, and its cost."""
     misses: Floats = sized("2 m")
     starts: int
     winner: int
     reach: float
+    """The largest value read, which says how far off a solution may lie."""
     random: Random
 
 
@@ -199,11 +236,12 @@ class Row(Structure):
     time: int
     received: int
     sensor: Small
-    source: Small
+    source: Unsigned
     flags: Small
     outcome: Small
     event: Small
     rewound: Small
+    """The last three are filled in by the engine."""
 
 
 class Output(Structure):
@@ -219,12 +257,17 @@ class Output(Structure):
 
 
 class Request(Structure):
+    """One call of the engine: what is asked, and room for the answer. See `kalmq.engine.commands`."""
+
     command: int
     rows: Array[Row]
     count: int
     cursor: int
+    """The row at hand, of `count`."""
     values: Floats
+    """A reading's numbers for each row."""
     details: Floats
+    """Room for the `Details` of each row, if the filter gives them."""
     now: int
     horizon: int
     heads: Array[Output]
@@ -233,5 +276,6 @@ class Request(Structure):
     numbers_each: int
     capacity: int
     produced: int
+    """The estimates written so far, of `capacity` at most."""
     packed: int
-    """The settled entries so far. `produced` counts the later ones."""
+    """While packing: the settled entries so far. `produced` then counts the later ones."""

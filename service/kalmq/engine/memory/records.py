@@ -13,6 +13,7 @@ PATIENCE = 12
 
 # Bits of `Entry.flags`.
 ARRIVED_LATE = 1
+"""It came after a reading with a later time."""
 FROM_PRIOR = 2
 """The filter began, or began again, at this reading."""
 UPSET = 4
@@ -22,6 +23,7 @@ IN_RUN = 8
 UNSURE = 16
 """Its checkpoint is an early guess of a nonlinear start."""
 FORGOT = 32
+"""`forgetting` widened the belief before this reading, which a smoother must allow for."""
 OUTLYING = 64
 """Far from the path that the last search found."""
 JUMPED = 128
@@ -31,11 +33,12 @@ QUEUED = 256
 
 # Bits of `Carry.flags`.
 STARTED = 1
+"""Enough is known for estimates to be published."""
 HANDED_OVER = 2
 """The estimator's own state is in force."""
 
 OUTAGE = 10.0
-"""Intervals of a sensor."""
+"""A gap of more than so many of a sensor's usual intervals is an outage."""
 
 
 class Entry(Structure):
@@ -44,6 +47,7 @@ class Entry(Structure):
     later: "Entry"
     earlier: "Entry"
     time: int
+    """On the device's timeline, which is the stamp plus the offset of its sensor's clock."""
     key: int
     """A hash of the values."""
     present: int
@@ -52,6 +56,7 @@ class Entry(Structure):
     """Those that were not left out as repeats."""
     nis: float = math.nan
     source: Small
+    """A hash of its topic, or 0 if the topic does not tell readings apart."""
     row: Small = -1
     """Its place in the batch at hand, until it has been reported; then -1."""
     sensor: Tiny
@@ -78,11 +83,13 @@ class Carry(Structure):
     window: Tiny
     """The entries so far of a start-up, or 0."""
     waited: Tiny
+    """The readings that have measured something before the device has started, up to `PATIENCE`."""
     faults: Tiny
     """Readings in a row for which the model had no value."""
     run_length: Tiny
     """The entries since the run's oldest reading, or 0."""
     run_rejected: Tiny
+    """The rejected readings among them."""
     run_total: Tiny
     """Those, and the ones that the run has dropped."""
     run_accepted: Tiny
@@ -93,11 +100,13 @@ class Track(Structure):
     """One sensor's part of a checkpoint."""
 
     last: int = NO_TIME
+    """The time of its last reading that had an effect."""
     interval: float
+    """The usual seconds between its readings, or 0 until there have been two."""
     scale: float = 1.0
-    """On its noise variance."""
+    """The factor on its noise variance that `adapt` has found."""
     accepted: Tiny
-    """Its last reading was."""
+    """Its last reading passed the gate."""
     following: Tiny
     """The estimate moved to its last reading alone, for a change that may go on."""
     faulty: Tiny
@@ -107,15 +116,18 @@ class Track(Structure):
 
 
 class Profile(Structure):
-    """What one set of parameters comes to."""
+    """What follows from one set of parameters. Devices that have no values of their own share one."""
 
     constants: Floats
     prior: Entry
     """Its checkpoint is that of a new device."""
     blank: int
+    """The states that a new device starts from its readings."""
 
 
 class Device(Structure):
+    """A device's timeline, and what is known of it apart from the order of its readings."""
+
     first: Entry
     last: Entry
     settled: Entry
@@ -145,12 +157,14 @@ class Device(Structure):
     seq: int
     smoothed_seq: int
     readings: int
+    """How many have been put on the timeline."""
     received: int = NO_TIME
-    """The newest arrival of any reading, or its stamp if that is unknown."""
+    """The last arrival of any reading, or the newest stamp if arrivals are unknown."""
     newest_received: int = NO_TIME
     """The arrival of `last`."""
     origin: int
     origin_received: int = NO_TIME
+    """The time and the arrival of an early reading, to compare the pace of the two clocks with."""
     lead: int = NO_TIME
     """The most that a stamp has been ahead of its arrival."""
     nis: float = math.nan
@@ -163,9 +177,11 @@ class Clock(Structure):
     """How one sensor's stamps map to the device's timeline."""
 
     offset: int
+    """It is added to a stamp."""
     spare: int
     """The offset before the last change."""
     newest: int = NO_TIME
+    """The time of the sensor's newest reading."""
     streak: int
     """Readings in a row that hint at a changed clock. The rest describes them."""
     first_stamp: int
@@ -185,18 +201,25 @@ class Tally(Structure):
     """One sensor's statistics over the settled entries. The window is two blocks: this and the old one."""
 
     received: int
+    """As `Device.received`."""
     count: int
+    """All its readings that have measured something."""
     samples: Small
+    """The innovations in this block."""
     gated: Small
     nis: float
+    """Their sum of NIS per degree of freedom."""
     old_samples: Small
     old_gated: Small
     old_nis: float
 
 
 class FieldTally(Structure):
+    """One measuring field's part of a sensor's statistics."""
+
     value: float
     repeats: Small
+    """How often in a row it has had that value."""
     subject: Small
     """What `value` was a reading of, such as one anchor: a hash of the topic and the `msg.` values."""
     count: Small

@@ -1,6 +1,5 @@
 """The arrays that follow an `Entry` and a `Device`, whose sizes depend on the filter."""
 
-import ctypes
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, get_args
@@ -16,8 +15,11 @@ Records = NDArray[np.void]
 
 
 class Shape(Structure):
+    """Where each array lies in its record, in this order. `shape.x[entry]` is the state at that entry."""
+
     values: Part[Entry, float] = sized("width", math.nan)
     normalised: Part[Entry, float] = sized("fields", math.nan)
+    """The reading's innovations, each over its standard deviation."""
     smoothed: Part[Entry, float] = sized("smoothed")
     """See `kalmq.engine.timeline.fixed_lag`: the number of a pass, a gain and a belief."""
     # The checkpoint.
@@ -26,6 +28,7 @@ class Shape(Structure):
     rejected: Part[Entry, float] = sized("sensors fields")
     """The last innovation that was too large for the gate."""
     last_values: Part[Entry, float] = sized("sensors remembered", math.nan)
+    """Empty unless some sensor ignores repeats or reports on change."""
     habits: Part[Entry, Habit] = sized("learners fields")
     doubt: Part[Entry, float] = sized("pairs")
     guesses: Part[Entry, float] = sized("noises")
@@ -37,6 +40,7 @@ class Shape(Structure):
     P: Part[Entry, float] = sized("triangle")
     """The lower triangle, by rows."""
     own: Part[Entry, float] = sized("own")
+    """The estimator's own state, such as particles."""
 
     clocks: Part[Device, Clock] = sized("sensors")
     tallies: Part[Device, Tally] = sized("sensors")
@@ -60,30 +64,45 @@ class Shape(Structure):
 
 
 def lay_out(sizes: Mapping[str, int], own: Mapping[str, list[int]]) -> tuple[Shape, Records, Records]:
-    """The shape, and an entry and a device that hold the defaults."""
+    """The shape, and an entry and a device that hold the defaults. `own` has the estimator's arrays."""
     shape = Shape(sensors=sizes["sensors"], width=sizes["width"], fields=sizes["fields"])
-    fields: dict[Any, list[Any]] = {head: [("_", np.dtype(head))] for head in (Entry, Device)}
-    defaults = {head: dict(head.defaults) for head in fields}
+    entry, device = (_new_record(head, shape, sizes, own) for head in (Entry, Device))
+
+    def numbers_before(name: str) -> int:
+        return int(getattr(shape, name).start) // 8
+
+    shape.entry_size, shape.device_size = entry.itemsize // 8, device.itemsize // 8
+    shape.reading_size = numbers_before("normalised")
+    shape.checkpoint_size = numbers_before("P") - numbers_before("carry")
+    shape.own_size = shape.entry_size - numbers_before("own")
+    shape.attach(whole=(0, shape.entry_size), checkpoint=(8 * numbers_before("carry"), shape.checkpoint_size))
+    return shape, entry, device
+
+
+def _new_record(
+    head: type[Structure], shape: Shape, sizes: Mapping[str, int], own: Mapping[str, list[int]]
+) -> Records:
+    """One record: its head, as the field `_`, and then its arrays, whose places are noted in the shape."""
+    fields: list[Any] = [("_", np.dtype(head))]
+    defaults = dict(head.defaults)
     for name, size in Shape.defaults.items():
-        head, item = get_args(Shape.__annotations__[name])
+        owner, item = get_args(Shape.__annotations__[name])
+        if owner is not head:
+            continue
         field: Any = (name, item, size.shape(sizes))
         if name == "own":
             field = (name, [(key, float, tuple(lengths)) for key, lengths in own.items()])
-        room = np.dtype([field]).itemsize // (8 if item is float else ctypes.sizeof(item))
-        setattr(shape, name, (np.dtype(fields[head]).itemsize, room))
-        fields[head].append(field)
-        given = {"": size.fill} if item is float else {f".{k}": value for k, value in item.defaults.items()}
-        defaults[head] |= {name + key: value for key, value in given.items()}
-    entry, device = (np.zeros(1, fields[head]) for head in fields)
-    for record, values in zip((entry, device), defaults.values(), strict=True):
-        for name, column in columns(record):
-            column[:] = values.get(name, 0)
-    at = {name: entry.dtype.fields[name][1] // 8 for name in ("normalised", "carry", "P", "own")}  # type: ignore[index]
-    shape.entry_size, shape.device_size = entry.itemsize // 8, device.itemsize // 8
-    shape.reading_size, shape.own_size = at["normalised"], shape.entry_size - at["own"]
-    shape.checkpoint_size = at["P"] - at["carry"]
-    shape.attach(whole=(0, shape.entry_size), checkpoint=(8 * at["carry"], shape.checkpoint_size))
-    return shape, entry, device
+        count = np.dtype([field]).itemsize // np.dtype(item).itemsize
+        setattr(shape, name, (np.dtype(fields).itemsize, count))
+        fields.append(field)
+        if item is float:
+            defaults[name] = size.fill
+        else:
+            defaults |= {f"{name}.{key}": value for key, value in item.defaults.items()}
+    record = np.zeros(1, fields)
+    for name, column in columns(record):
+        column[:] = defaults.get(name, 0)
+    return record
 
 
 def columns(records: Records, prefix: str = "") -> Iterator[tuple[str, NDArray[Any]]]:

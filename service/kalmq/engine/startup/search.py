@@ -25,15 +25,18 @@ from kalmq.kernels.algebra import (
     multiply,
     solve,
 )
+from kalmq.kernels.maths import divide, power, sqrt, square
 from kalmq.kernels.native import Floats, kernel, row
 from kalmq.kernels.randomness import normal
-from kalmq.kernels.rotations import combine
+from kalmq.kernels.rotations import combine, states_of
 
 _STEPS = 40
 _HASTY_STEPS = 6
+"""The most that one descent takes, in a full search and in a hasty one."""
 _BUDGET = 20_000
 """Steps of prediction for one search."""
 _HUBER = 2.0
+"""Beyond so many standard deviations a miss costs in proportion to its size, not to its square."""
 _NO_VALUE = 1e12
 """The cost of a reading for which the model has no value."""
 _MARGIN = 0.5
@@ -41,11 +44,12 @@ _MARGIN = 0.5
 _RIVAL = 9.0
 """A solution whose cost is within this of the best's cannot be ruled out."""
 _ADRIFT = 0.04
-"""Of a turn."""
+"""An angle whose standard deviation is more than this share of a turn, 14°, is adrift."""
 
 
 @kernel
 def _place(belief: Belief, s: Search, theta: Floats, point: Floats) -> None:
+    """point = x + G θ."""
     apply(s.basis, theta, point, belief.n)
     shifted(belief, s.origin, point, point)
 
@@ -60,14 +64,15 @@ def _add_reading(f: Filter, step: Step, entry: Entry) -> float:
     cost = squares = 0.0
     for field in range(reading.m):
         h, variance = row(reading.H, field, n), reading.R[field * reading.m + field]
+        # The field's slope by θ, and its variance with the process noise since the span's start.
         fill(slope, 0.0, n)
         for i in range(n):
             variance += h[i] * dot(row(s.noise, i, n), h, n)
             add_scaled(slope, h[i], row(s.sensitivity, i, n), n)
-        miss = abs(reading.r[field]) / math.sqrt(variance)
+        miss = divide(abs(reading.r[field]), sqrt(variance))
         cost += miss * miss if miss <= _HUBER else _HUBER * (2.0 * miss - _HUBER)
         squares += miss * miss
-        weight = min(1.0, _HUBER / miss) / variance
+        weight = divide(min(1.0, divide(_HUBER, miss)), variance)
         add_scaled(s.gradient, weight * reading.r[field], slope, n)
         for i in range(n):
             add_scaled(row(s.normal, i, n), weight * slope[i], slope, n)
@@ -80,7 +85,8 @@ def _add_reading(f: Filter, step: Step, entry: Entry) -> float:
 @kernel
 def _misfit(f: Filter, state: State, step: Step, theta: Floats) -> float:
     """The cost of θ. Leaves its normal equations, and the end of its path in the span's point."""
-    n, s, span, cost = f.model.n, step.search, step.span, 0.0
+    n, s, span = f.model.n, step.search, step.span
+    cost = 0.0
     _place(state.belief, s, theta, span.point)
     copy(s.basis, s.sensitivity, n * n)
     fill(s.noise, 0.0, n * n)
@@ -88,7 +94,7 @@ def _misfit(f: Filter, state: State, step: Step, theta: Floats) -> float:
     for i in range(n):
         weight = 0.0 if has(span.unknown, i) else 1.0
         s.normal[i * n + i], s.gradient[i] = weight, -weight * theta[i]
-        cost += weight * theta[i] ** 2
+        cost += weight * square(theta[i])
     entry = span.first
     while True:
         weighed = visit(f, state, step, entry, s.noise, LIGHT_EFFORT)
@@ -104,7 +110,8 @@ def _misfit(f: Filter, state: State, step: Step, theta: Floats) -> float:
 @kernel
 def _descend(f: Filter, state: State, step: Step, end: Floats) -> float:
     """From `trial` to a minimum in `theta`. Returns its cost, and puts the end of its path in `end`."""
-    n, s, span, cost, damping = f.model.n, step.search, step.span, math.inf, 1e-3
+    n, s, span = f.model.n, step.search, step.span
+    cost, damping = math.inf, 1e-3
     fill(s.scales, 0.0, n)
     for attempt in range(_HASTY_STEPS if span.hasty else _STEPS):
         found = _misfit(f, state, step, s.trial)
@@ -133,17 +140,19 @@ def _descend(f: Filter, state: State, step: Step, end: Floats) -> float:
 
 @kernel
 def _scatter(f: Filter, span: Span, s: Search, start: int) -> None:
-    """The first start is the estimate so far.
+    """Put the θ of one start into `trial`. The first start is the estimate so far.
 
-    The others lie around it or the best in opposite pairs, so that one of each crosses any mirror between.
+    The others come in opposite pairs, so that one of each crosses any mirror between two solutions. Odd pairs
+    lie around the best so far, about as far off as the readings are large. Even pairs lie around the
+    estimate, at 10, 100 and so on.
     """
     pair = s.random.state = (start + 1) // 2
-    reach = 3.0 * s.reach if pair & 1 else 10.0 ** (pair // 2)
+    reach = 3.0 * s.reach if pair & 1 else power(10.0, pair // 2)
     for i in range(f.model.n):
         draw = normal(s.random) if start & 1 else -normal(s.random)
         if not has(span.unknown, i):
             s.trial[i] = draw if start else 0.0
-        elif has(7 * f.model.rotations, i):
+        elif has(states_of(f.model.rotations), i):
             s.trial[i] = 1.5 * draw if start else 0.0
         elif has(f.angles, i):
             s.trial[i] = draw * f.model.periods[i] if start else 0.0
@@ -157,11 +166,12 @@ def _scatter(f: Filter, span: Span, s: Search, start: int) -> None:
 @kernel
 def _search(f: Filter, state: State, step: Step) -> None:
     """After `begin`: put the best start in the span's point."""
-    n, s, span, x, motion = f.model.n, step.search, step.span, state.belief.x, f.estimator.motion
+    n, s, span = f.model.n, step.search, step.span
+    x, motion = state.belief.x, f.estimator.motion
     copy(x, s.origin, n)
     cholesky(state.belief.P, s.basis, n)
     for i in range(n):
-        if has(span.unknown | state.carry.blank & ~f.angles, i):
+        if has(span.unknown | (state.carry.blank & ~f.angles), i):
             isolate(s.basis, i, 1.0 if has(span.unknown, i) else 0.0, n)
     fill(s.best, 0.0, n)
     s.winner, s.reach, motion.spent = 0, 0.0, 0
@@ -178,7 +188,8 @@ def _search(f: Filter, state: State, step: Step) -> None:
     _misfit(f, state, step, s.best)
     _place(state.belief, s, s.best, span.point)
     for i in range(n):
-        x[i] = span.point[i] if has(span.unknown, i) else x[i]
+        if has(span.unknown, i):
+            x[i] = span.point[i]
 
 
 @kernel
@@ -186,7 +197,11 @@ def refilter(f: Filter, state: State, step: Step, unknown: int, widened: int, ha
     """After `survey`: filter the span with these states unknown, and those less certain."""
     span, doubted = step.span, unknown | widened
     span.unknown, span.widened, span.hasty = unknown, widened, hasty
-    span.searched = doubted & span.curved != 0 or (not f.model.linear and doubted & ~span.first_direct != 0)
+    # The Kalman filter alone will do unless a state in doubt enters a reading, or the motion, in a curved
+    # way.
+    in_curved_reading = doubted & span.curved != 0
+    in_curved_motion = not f.model.linear and doubted & ~span.first_direct != 0
+    span.searched = in_curved_reading or in_curved_motion
     begin(f, state, span)
     if span.readings > 1 and is_adrift(f, state.belief, span):
         span.searched = True
@@ -198,8 +213,10 @@ def refilter(f: Filter, state: State, step: Step, unknown: int, widened: int, ha
 @kernel
 def is_adrift(f: Filter, belief: Belief, span: Span) -> bool:
     """Whether an angle that steers what the span measures is too uncertain to linearise about."""
-    for i in range(0 if f.model.linear or f.estimator.spreads_angles else belief.n):
-        wide = belief.P[i * belief.n + i] > (_ADRIFT * belief.periods[i]) ** 2
+    if f.model.linear or f.estimator.spreads_angles:
+        return False
+    for i in range(belief.n):
+        wide = belief.P[i * belief.n + i] > square(_ADRIFT * belief.periods[i])
         if wide and has(f.angles & span.reveals, i):
             return True
     return False
@@ -207,12 +224,14 @@ def is_adrift(f: Filter, belief: Belief, span: Span) -> bool:
 
 @kernel
 def is_ambiguous(belief: Belief, span: Span, s: Search) -> bool:
-    """After `refilter`: whether the readings fit another place nearly as well, such as a mirror image."""
+    """After a search: whether the readings fit another place nearly as well, such as a mirror image."""
     n = belief.n
-    for start in range(s.starts if span.searched else 0):
+    for start in range(s.starts):
+        if not s.costs[start] < s.costs[s.winner] + _RIVAL:
+            continue
         difference(belief, row(s.ends, start, n), row(s.ends, s.winner, n), s.trial)
-        for i in range(n if s.costs[start] < s.costs[s.winner] + _RIVAL else 0):
-            if has(span.unknown & span.direct, i) and s.trial[i] ** 2 > _RIVAL * belief.P[i * n + i]:
+        for i in range(n):
+            if has(span.unknown & span.direct, i) and square(s.trial[i]) > _RIVAL * belief.P[i * n + i]:
                 return True
     return False
 
@@ -232,6 +251,6 @@ def is_straight(belief: Belief, step: Step) -> bool:
             shifted(belief, belief.x, span.point, span.point)
             miss_at(reading, span.point, row(misses, side, m))
         for i in range(m):
-            if not (0.5 * (misses[i] + misses[m + i]) - reading.r[i]) ** 2 <= reading.R[i * m + i]:
+            if not square(0.5 * (misses[i] + misses[m + i]) - reading.r[i]) <= reading.R[i * m + i]:
                 return False
     return True

@@ -16,7 +16,7 @@ from kalmq.estimators.kalman import accept, correct_about, forget
 from kalmq.estimators.motion.prediction import FULL_EFFORT, predict
 from kalmq.estimators.observation import NO_NOISE, USABLE, measures, observe
 from kalmq.kernels.algebra import apply, copy, count_bits, fill, has, isolate, transform
-from kalmq.kernels.native import Floats, kernel
+from kalmq.kernels.native import Floats, kernel, small_kernel
 
 _FAR_BETTER = 100.0
 """A rejected reading whose NIS falls by this factor agrees, even if its `std` is too small for the gate."""
@@ -31,26 +31,41 @@ def survey(f: Filter, profile: Profile, span: Span, last: Entry, entries: int, o
     for back in range(entries):
         if back and entry.earlier:
             entry = entry.earlier
-        sensor, direct = f.model.sensors[entry.sensor], 0
-        for index in range(sensor.measuring if entry.flags & only == only and not sensor.assumes else 0):
-            if has(entry.used, index):
-                field = sensor.fields[index]
-                direct |= field.direct
-                span.reveals |= field.reveals
-                span.curved |= field.reveals if field.curved else 0
-                span.doubted |= first_doubted(f, profile, entry.sensor, field.direct)
-                span.plain |= 0 if field.curved else field.direct
-                span.scalars += 1
-                span.noise_varies |= sensor.noise_varies
-        span.direct |= direct
-        span.first_direct = direct
-        span.readings += direct != 0
+        counts = entry.flags & only == only and not f.model.sensors[entry.sensor].assumes
+        # The last to be visited is the span's first.
+        span.first_direct = _sum_up(f, profile, span, entry) if counts else 0
+        if span.first_direct:
+            span.direct |= span.first_direct
+            span.readings += 1
     span.first, span.last = entry, last
+
+
+@small_kernel
+def _sum_up(f: Filter, profile: Profile, span: Span, entry: Entry) -> int:
+    """Add one reading to what the span says of its readings. Returns the states that it measures."""
+    sensor, direct = f.model.sensors[entry.sensor], 0
+    for index in range(sensor.measuring):
+        if has(entry.used, index):
+            field = sensor.fields[index]
+            direct |= field.direct
+            span.reveals |= field.reveals
+            if field.curved:
+                span.curved |= field.reveals
+            else:
+                span.plain |= field.direct
+            span.doubted |= first_doubted(f, profile, entry.sensor, field.direct)
+            span.scalars += 1
+            span.noise_varies |= sensor.noise_varies
+    return direct
 
 
 @kernel
 def first_doubted(f: Filter, profile: Profile, sensor: int, direct: int) -> int:
-    """Of the states in a field, those to doubt first: the quantity itself rather than the sensor's bias."""
+    """Of the states in a field, those to doubt first: the quantity itself rather than the sensor's bias.
+
+    That is those without a prior, or else those that other sensors measure too, or else those whose prior is
+    only half given, or else all.
+    """
     return direct & profile.blank or direct & f.rules[sensor].shared or direct & ~f.declared or direct
 
 
@@ -102,10 +117,15 @@ def visit(f: Filter, state: State, step: Step, entry: Entry, P: Floats, effort: 
 
 @kernel
 def follow(f: Filter, state: State, step: Step) -> None:
-    """After `begin`: filter the span. After a search, linearise about the path from its point."""
+    """After `begin`: filter the span, and note in it how its readings fit.
+
+    After a search the model is linearised about the path from the point that was found. The belief is then
+    carried along as an offset from that path. Without a search the path is the belief's own.
+    """
     belief, n, span, F = state.belief, f.model.n, step.span, f.estimator.motion.F
     span.outliers = span.agreed = span.passed = span.checked = 0
-    span.worsening, span.contradicted, entry = 0.0, NO_ENTRY, span.first
+    span.worsening, span.contradicted = 0.0, NO_ENTRY
+    entry = span.first
     while True:
         if not span.searched:
             copy(belief.x, span.point, n)
@@ -128,6 +148,7 @@ def _correct_where_it_lands(belief: Belief, step: Step) -> None:
     """Noise that depends on the state must be taken where the reading puts it, not at a placeholder."""
     n, span, update = belief.n, step.span, step.update
     if span.status == NO_NOISE:
+        # A noise such as 2% of the value is zero at a placeholder of zero.
         for i in range(n):
             span.point[i] += 1.0 if belief.D[i * n + i] > 0.0 else 0.0
         span.status = correct_about(belief, step.reading, update, span.point)
@@ -139,6 +160,7 @@ def _correct_where_it_lands(belief: Belief, step: Step) -> None:
 
 @kernel
 def _weigh(f: Filter, belief: Belief, step: Step, entry: Entry) -> None:
+    """Take the reading at hand into the belief unless it is an outlier, and count how it fitted."""
     span, reading, update = step.span, step.reading, step.update
     if f.model.forgetting < 1.0 and observe(reading, span.point) == USABLE:
         forget(belief, reading, update.Ph)
@@ -156,9 +178,11 @@ def _weigh(f: Filter, belief: Belief, step: Step, entry: Entry) -> None:
         span.agreed += not span.rejected
         span.checked += not span.rejected and update.absorbed < reading.m
     elif math.isfinite(entry.nis):
+        # It had been accepted. A new estimate that fits it far worse speaks against that estimate.
         limit = 2.0 * f.gate[reading.m]
         span.worsening += (limit if outlying and update.absorbed else min(update.nis, limit)) - entry.nis
-        span.contradicted = entry if span.rejected else span.contradicted
+        if span.rejected:
+            span.contradicted = entry
     if span.rejected:
         span.outliers += reading.m
         return

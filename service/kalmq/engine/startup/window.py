@@ -14,28 +14,35 @@ from kalmq.engine.startup.search import is_adrift, is_ambiguous, is_straight, re
 from kalmq.engine.startup.spans import survey
 from kalmq.estimators.groups import Belief
 from kalmq.estimators.observation import USABLE
-from kalmq.kernels.algebra import add_scaled, count_bits
+from kalmq.kernels.algebra import add_scaled, count_bits, has
+from kalmq.kernels.maths import square
 from kalmq.kernels.native import kernel, small_kernel
 
 _LONGEST_WINDOW = 256
 """Entries, those that only set inputs included."""
 _MOST_READINGS = 24
+"""After so many that measure something, the window closes with what it has."""
 _MOST_OUTLIERS = 0.25
+"""A fit that rejects a larger share of its values is not built on."""
 _WIDE = 1e8
 """What is still unknown gets this many times the variance of what is known."""
 _UNKNOWN_SPEED = 100.0
-"""Beside degrees of latitude, that would be too little for anything in metres."""
+"""The least standard deviation for it in a geographic model. What is known there is in degrees, and `_WIDE`
+times so small a variance would be too little for a speed in metres a second."""
 
 
 @small_kernel
 def startable(f: Filter, direct: int, reveals: int) -> int:
-    """An angle that readings only hint at keeps the variance of a whole turn, which beats an infinite one."""
+    """The states that a reading can start, given those that it measures and those that it reveals.
+
+    An angle that readings only hint at keeps the variance of a whole turn, which beats an infinite one.
+    """
     return direct | reveals & ~f.angles
 
 
 @kernel
 def take_into_window(f: Filter, state: State, step: Step, entry: Entry) -> int:
-    """Opens one if need be. Returns what `observe` does."""
+    """Filter the window again with this reading, opening one if need be. Returns what `observe` does."""
     belief, n, span, carry = state.belief, f.model.n, step.span, state.carry
     carry.window = max(carry.window, 1)
     carry.flags &= ~HANDED_OVER
@@ -45,7 +52,7 @@ def take_into_window(f: Filter, state: State, step: Step, entry: Entry) -> int:
     # An angle that only a later reading measures keeps its whole turn until then.
     late_angles = f.angles & ~span.first_direct
     refilter(f, state, step, opened & ~late_angles, 0, False)
-    left, belief.unknown = belief.unknown, 0
+    directions_left, belief.unknown = belief.unknown, 0
     if span.status != USABLE:
         return span.status
     entry.outcome = Outcome.GATED.value if span.rejected else Outcome.FUSED.value
@@ -56,21 +63,31 @@ def take_into_window(f: Filter, state: State, step: Step, entry: Entry) -> int:
         keep_innovation(f, step, entry)
 
     sure = not span.searched or _is_sure(belief, step)
-    done = left == 0 and sure and not is_adrift(f, belief, span)
+    done = directions_left == 0 and sure and not is_adrift(f, belief, span)
     if span.searched and not done:
         entry.flags |= UNSURE
-    missing = carry.blank & ~opened | (0 if sure else opened & span.curved & ~span.plain)
-    for i in range(n if left else 0):
-        missing |= opened & 1 << i if belief.D[i * n + i] > 0.0 else 0
+    missing = carry.blank & ~opened
+    if not sure:
+        missing |= opened & span.curved & ~span.plain
+    if directions_left:
+        for i in range(n):
+            if has(opened, i) and belief.D[i * n + i] > 0.0:
+                missing |= 1 << i
+        _widen_what_is_unknown(f, belief)
     note_progress(f, carry, missing)
-    if left:
-        add_scaled(belief.P, max(_WIDE * belief.unit, _UNKNOWN_SPEED**2 if f.place else 0.0), belief.D, n * n)
-        if not 0.0 < belief.unit < math.inf:
-            add_scaled(belief.P, _WIDE, belief.D, n * n)
     if done or span.readings >= _MOST_READINGS:
         carry.blank &= ~opened
         carry.window = 0
     return USABLE
+
+
+@kernel
+def _widen_what_is_unknown(f: Filter, belief: Belief) -> None:
+    """A checkpoint has no D. So a large finite variance stands in for the infinite one."""
+    size, least = belief.n * belief.n, square(_UNKNOWN_SPEED) if f.place else 0.0
+    add_scaled(belief.P, max(_WIDE * belief.unit, least), belief.D, size)
+    if not 0.0 < belief.unit < math.inf:
+        add_scaled(belief.P, _WIDE, belief.D, size)
 
 
 @kernel
@@ -96,11 +113,13 @@ def age_window(f: Filter, state: State, span: Span, last: Entry) -> None:
     if carry.window >= _LONGEST_WINDOW:
         survey(f, state.device.profile, span, last, carry.window, 0)
         carry.blank, carry.window = carry.blank & ~startable(f, span.direct, span.reveals), 0
-    carry.window += carry.window > 0
+    if carry.window:
+        carry.window += 1
 
 
 @kernel
 def restart(state: State) -> None:
+    """Go back to the prior. What is known of the sensors, such as their pace, is kept."""
     load_estimate(state, NO_ENTRY)
     state.carry.at, state.carry.blank = NO_TIME, state.device.profile.blank
     state.carry.flags = state.carry.window = state.carry.waited = 0

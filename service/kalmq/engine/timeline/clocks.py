@@ -19,8 +19,11 @@ _SECOND = 10**9
 _MINUTE = 60 * _SECOND
 _DAY = 86400 * _SECOND
 _YEAR = 360 * _DAY
+"""A little less than one, so that a clock which is a year off is beyond it."""
 _STREAK = 8
+"""So many doubtful stamps in a row, each later than the one before, are looked at as a changed clock."""
 _JUST_BOOTED = 5 * _MINUTE
+"""The first stamp after a reboot is at most this uptime."""
 
 
 @small_kernel
@@ -30,6 +33,7 @@ def _is_dated(time: int) -> bool:
 
 @small_kernel
 def _arrival(row: Row) -> int:
+    """When it came, if that says anything about when it was taken."""
     return NO_TIME if row.flags & RETAINED else row.received
 
 
@@ -51,7 +55,9 @@ def _is_live(device: Device) -> bool:
 
 @kernel
 def _judge(f: Filter, device: Device, row: Row, offset: int) -> int:
-    if abs(float(row.time) + offset) > LATEST_NS:
+    """`ON_TIME`, or the outcome that refuses the stamp, if it were given this offset."""
+    # In floats, since the sum may not fit into an integer.
+    if abs(float(row.time) + offset) > float(LATEST_NS):
         return _FUTURE if float(row.time) + offset > 0 else _TOO_LATE
     time = row.time + offset
     if device.last and time < device.last.time - f.lateness:
@@ -60,6 +66,7 @@ def _judge(f: Filter, device: Device, row: Row, offset: int) -> int:
         return ON_TIME
     if offset == 0 and _is_dated(time):
         return _FUTURE if time - row.received > f.future else ON_TIME
+    # On the device's own clock, a stamp is in the future if it leads its arrival by far more than any has.
     if device.last and device.lead != NO_TIME and _arrival(row) != NO_TIME:
         ahead = float(time - row.received) - device.lead
         if ahead > max(f.lateness, _MINUTE) and (ahead > _YEAR or _is_live(device)):
@@ -74,14 +81,18 @@ def _has_slept(f: Filter, device: Device, row: Row, key: int) -> bool:
     if not (0 <= row.time < _MINUTE and device.last and _is_dated(heard) and _is_dated(_arrival(row))):
         return False
     time = row.time + clock.offset
-    repeated = time == clock.newest and key == device.last.key
-    stood = clock.offset != 0 or time <= clock.newest
-    return stood and not repeated and row.received - heard > max(f.lateness, _MINUTE) + row.time
+    is_duplicate = time == clock.newest and key == device.last.key
+    has_not_run_on = clock.offset != 0 or time <= clock.newest
+    return has_not_run_on and not is_duplicate and row.received - heard > max(f.lateness, _MINUTE) + row.time
 
 
 @kernel
 def place(f: Filter, device: Device, row: Row, key: int) -> int:
-    """Turn `row.time` into a time on the timeline, or return the outcome that refuses it."""
+    """Turn `row.time` into a time on the timeline and return `ON_TIME`, or return the outcome that refuses
+    it.
+
+    `key` is the hash of the reading's values.
+    """
     if row.flags & WILD:
         return _FUTURE
     row.time = min(max(row.time, -LATEST_NS), LATEST_NS)
@@ -151,7 +162,10 @@ def _moved(time: int, by: int) -> int:
 
 @kernel
 def _shift(f: Filter, device: Device, by: int) -> None:
+    """Move the whole timeline, and give each sensor the offset with which its stamps follow."""
     device.origin, device.lead = device.origin + by, _moved(device.lead, by)
+    # The blocks of `kalmq.engine.timeline.fixed_lag` are cut by time, so its last pass no longer holds.
+    device.passes += 1
     for sensor in range(f.shape.sensors):
         clock = f.shape.clocks[device][sensor]
         # A sensor that has not reported yet may turn out to have either kind of stamp.
@@ -161,7 +175,8 @@ def _shift(f: Filter, device: Device, by: int) -> None:
     entry = device.first
     while entry:
         carry = carry_of(f.shape, entry)
-        entry.time, carry.time, carry.at = entry.time + by, _moved(carry.time, by), _moved(carry.at, by)
+        entry.time += by
+        carry.time, carry.at = _moved(carry.time, by), _moved(carry.at, by)
         for sensor in range(f.shape.sensors):
             track = f.shape.tracks[entry][sensor]
             track.last = _moved(track.last, by)
@@ -186,6 +201,7 @@ def _borrow_offset(f: Filter, device: Device, row: Row) -> bool:
 def _extend_streak(clock: Clock, device: Device, row: Row) -> bool:
     """Count a doubtful stamp. True if enough in a row have moved forward."""
     if clock.streak and clock.first_stamp <= row.time <= clock.last_stamp:
+        # A late or repeated one among them neither counts nor ends the streak.
         return False
     if clock.streak == 0 or not 0 < row.time - clock.last_stamp < _YEAR:
         clock.streak, clock.first_stamp, clock.first_received = 0, row.time, row.received
@@ -196,7 +212,10 @@ def _extend_streak(clock: Clock, device: Device, row: Row) -> bool:
 
 @kernel
 def _diagnose(f: Filter, device: Device, row: Row, verdict: int, paced: bool) -> int:
-    """What the streak shows, as an `Event`."""
+    """What the streak shows, as an `Event`. It is `paced` if its stamps kept step with their arrivals.
+
+    A backlog has old stamps too, but they come all at once, and carry on from the sensor's earlier ones.
+    """
     clock = f.shape.clocks[device][row.sensor]
     time, first = float(row.time) + clock.offset, float(clock.first_stamp) + clock.offset
     dated = _is_dated(row.time)
@@ -204,9 +223,11 @@ def _diagnose(f: Filter, device: Device, row: Row, verdict: int, paced: bool) ->
         certain = paced or not dated or time - row.received > _YEAR
         return Event.CLOCK_JUMPED_AHEAD.value if certain else Event.NONE.value
     behind, live = device.last.time - time, _is_live(device)
+    # The streak began before this sensor's newest stamp, and for a reboot near zero.
     regressed = clock.newest != NO_TIME and first < clock.newest
     booted = regressed and abs(clock.first_stamp) <= min(_JUST_BOOTED, 0.5 * (clock.newest - first))
     if verdict == ON_TIME:
+        # The stamps could pass for late ones, so all signs must agree.
         certain = booted and paced and live and time > device.origin
     elif behind > _YEAR:
         certain = True
@@ -221,9 +242,11 @@ def _diagnose(f: Filter, device: Device, row: Row, verdict: int, paced: bool) ->
 
 @kernel
 def _adopt(f: Filter, device: Device, row: Row, verdict: int) -> bool:
+    """If a full streak shows a changed clock, give the sensor an offset for it, and return true."""
     clock = f.shape.clocks[device][row.sensor]
-    passed, known = row.time - clock.first_stamp, row.received != NO_TIME and clock.first_received != NO_TIME
-    paced = known and abs(row.received - clock.first_received - passed) <= 0.3 * passed
+    passed = row.time - clock.first_stamp
+    has_arrivals = row.received != NO_TIME and clock.first_received != NO_TIME
+    paced = has_arrivals and abs(row.received - clock.first_received - passed) <= 0.3 * passed
     event = _diagnose(f, device, row, verdict, paced)
     if event == Event.NONE.value or (not device.last and row.received == NO_TIME):
         if verdict == ON_TIME or paced or clock.streak >= 2 * _STREAK:
@@ -234,6 +257,7 @@ def _adopt(f: Filter, device: Device, row: Row, verdict: int) -> bool:
     elif paced or clock.base == NO_TIME:
         time = _expected(device, row)
     else:
+        # The streak is taken to have begun one of its own intervals after the timeline's end.
         time = max(device.last.time, clock.base + passed + passed // (clock.streak - 1))
     clock.spare, clock.offset, clock.streak = clock.offset, min(time, LATEST_NS) - row.time, 0
     row.event = event

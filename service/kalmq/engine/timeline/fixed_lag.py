@@ -13,6 +13,7 @@ depends on the checkpoints.
 from kalmq.engine.memory.checkpoints import carry_of, load, load_estimate
 from kalmq.engine.memory.groups import Filter, Request, State
 from kalmq.engine.memory.records import STARTED, UNSURE, Entry
+from kalmq.engine.memory.shape import Shape
 from kalmq.engine.timeline.output import write, yields_estimate
 from kalmq.engine.timeline.shown import finished
 from kalmq.engine.timeline.smoothing import step_back
@@ -25,9 +26,18 @@ _NEGLIGIBLE = 1e-100
 """A gain that decayed further would end among the denormal numbers, which are slow."""
 
 
+# An entry's part `smoothed` holds the number of a backward pass, then a gain, then x, P and an error budget.
+
+
 @small_kernel
 def _gain(state: State, entry: Entry) -> Floats:
     return part(state.shape.smoothed[entry], 1, state.belief.n * state.belief.n)
+
+
+@small_kernel
+def forget_pass(shape: Shape, entry: Entry) -> None:
+    """For an entry that was filtered again. Passes are numbered from 1."""
+    shape.smoothed[entry][0] = 0.0
 
 
 @small_kernel
@@ -37,19 +47,26 @@ def _is_linked(state: State, entry: Entry) -> bool:
 
 
 @kernel
-def _exchange(state: State, entry: Entry, belief: Belief, keep: bool) -> None:
-    """Keep a belief with an entry, or recall it."""
-    n, at = belief.n, 1 + belief.n * belief.n
-    for index in range(3):
-        own = belief.x if index == 0 else belief.P if index == 1 else belief.budget
-        size = n if index == 0 else n * n if index == 1 else belief.sources * (n + 1)
-        kept = part(state.shape.smoothed[entry], at, size)
-        copy(own if keep else kept, kept if keep else own, size)
-        at += size
+def _keep(state: State, entry: Entry, belief: Belief) -> None:
+    n, kept = belief.n, state.shape.smoothed[entry]
+    at, budget_size = 1 + n * n, belief.sources * (n + 1)
+    copy(belief.x, part(kept, at, n), n)
+    copy(belief.P, part(kept, at + n, n * n), n * n)
+    copy(belief.budget, part(kept, at + n + n * n, budget_size), budget_size)
+
+
+@kernel
+def _recall(state: State, entry: Entry, belief: Belief) -> None:
+    n, kept = belief.n, state.shape.smoothed[entry]
+    at, budget_size = 1 + n * n, belief.sources * (n + 1)
+    copy(part(kept, at, n), belief.x, n)
+    copy(part(kept, at + n, n * n), belief.P, n * n)
+    copy(part(kept, at + n + n * n, budget_size), belief.budget, budget_size)
 
 
 @kernel
 def _chain(first: Floats, second: Floats, gain: Floats, n: int) -> None:
+    """The gain over two stretches in a row."""
     multiply(first, second, gain, n)
     for i in range(n * n):
         gain[i] = 0.0 if abs(gain[i]) < _NEGLIGIBLE else gain[i]
@@ -65,19 +82,21 @@ def _follows_a_guess(f: Filter, entry: Entry) -> bool:
 
 @kernel
 def _pass_back(f: Filter, state: State, back: Backward, pivot: Entry, target: Entry) -> None:
+    """Make an entry the pivot, and give each from there back to the target its estimate and its gain."""
     belief, entry = state.belief, pivot
     state.device.passes += 1
     load(state, pivot)
     assign(belief, back.later)
+    # So far no later reading has changed the pivot's estimate: its change is zero.
     subtract(belief, back.later)
-    _exchange(state, pivot, back.later, True)
+    _keep(state, pivot, back.later)
     identity(_gain(state, pivot), belief.n)
     f.shape.smoothed[pivot][0] = state.device.passes
     while entry != target:
         step_back(f, state, back, entry)
         _chain(f.estimator.motion.cross, _gain(state, entry), _gain(state, entry.earlier), belief.n)
         entry = entry.earlier
-        _exchange(state, entry, belief, True)
+        _keep(state, entry, belief)
 
 
 @kernel
@@ -90,18 +109,23 @@ def _link(f: Filter, state: State, back: Backward, entry: Entry) -> None:
     assign(belief, change)
     load_estimate(state, entry.earlier)
     subtract(belief, change)
-    _exchange(state, entry.earlier, belief, False)
+    _recall(state, entry.earlier, belief)
     add_change(belief, _gain(state, entry.earlier), change, True)
-    _exchange(state, entry, belief, True)
+    _keep(state, entry, belief)
     f.shape.smoothed[entry][0] = state.device.passes
 
 
 @kernel
 def _smooth(f: Filter, state: State, back: Backward, target: Entry, newest: Entry) -> None:
     """Load the target's estimate, given the readings up to the newest."""
-    device, belief, block, entry = state.device, state.belief, target.time // f.lag, newest
+    device, belief = state.device, state.belief
+    block = target.time // f.lag
     if block != device.block:
-        device.block, device.passes = block, device.passes + 1
+        # A new number unlinks every entry from the last block's pivot.
+        device.block = block
+        device.passes += 1
+    # Go back to an entry that is linked, or make the pivot. Then link the entries from there to the newest.
+    entry = newest
     while not _is_linked(state, entry):
         if entry.time // f.lag == block or _follows_a_guess(f, entry):
             _pass_back(f, state, back, entry, target)
@@ -112,8 +136,8 @@ def _smooth(f: Filter, state: State, back: Backward, target: Entry, newest: Entr
         _link(f, state, back, entry)
     load(state, target)
     if not _is_linked(state, target):
-        _exchange(state, target, belief, False)
-    _exchange(state, newest, back.later, False)
+        _recall(state, target, belief)
+    _recall(state, newest, back.later)
     add_change(belief, _gain(state, target), back.later, False)
     for i in range(belief.n):
         belief.P[i * belief.n + i] = max(belief.P[i * belief.n + i], 0.0)
@@ -123,6 +147,7 @@ def _smooth(f: Filter, state: State, back: Backward, target: Entry, newest: Entr
 
 @kernel
 def _publish(f: Filter, state: State, back: Backward, request: Request, target: Entry) -> bool:
+    """Write the target's estimate, given the readings up to `lag` after it. False if there is no room."""
     if request.produced == request.capacity:
         return False
     device = state.device
@@ -133,7 +158,8 @@ def _publish(f: Filter, state: State, back: Backward, request: Request, target: 
         _smooth(f, state, back, target, newest)
         device.smoothed_seq += 1
         out = write(f, finished(f, state, state.belief), request, request.produced, target)
-        out.seq, request.produced = device.smoothed_seq, request.produced + 1
+        out.seq = device.smoothed_seq
+        request.produced += 1
     device.frontier, device.reach, device.revised = target, newest, False
     return True
 

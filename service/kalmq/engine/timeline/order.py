@@ -1,4 +1,8 @@
-"""Putting a reading in its place on a timeline, and letting old ones go."""
+"""Putting a reading in its place on a timeline, and letting old ones go.
+
+A timeline is a list of entries in time order, linked both ways. Its older entries are *settled*: nothing can
+be put in front of them any more. The later ones are *open*.
+"""
 
 import math
 
@@ -11,10 +15,13 @@ from kalmq.engine.timeline.backlog import is_queued
 from kalmq.engine.timeline.clocks import ON_TIME, note_arrival, place
 from kalmq.engine.timeline.statistics import add_entry
 from kalmq.kernels.algebra import has
+from kalmq.kernels.maths import wrapping_add
 from kalmq.kernels.native import Floats, bits_of, kernel, part, prefetch, small_kernel
 from kalmq.kernels.randomness import mix
 
-_MOST_FETCHED = 128
+_CACHE_LINE = 64
+_MOST_FETCHED_BYTES = 1024
+"""Of one record. The processor follows a longer one by itself."""
 _REWIND_BUDGET = 2000
 """Entries that one device may filter again in a batch before all its readings wait for one last pass."""
 
@@ -29,31 +36,43 @@ def _refuse(row: Row, outcome: int, event: int) -> bool:
 def _read(f: Filter, row: Row, given: Floats, entry: Entry) -> bool:
     """Fill an entry from a row of the batch. False if the reading is of no use."""
     values, sensor = f.shape.values[entry], f.model.sensors[row.sensor]
-    columns = complete = present = needs = key = 0
+    filled_columns = key = 0
     for column in range(f.shape.width):
         values[column] = math.nan
         if column < f.rules[row.sensor].columns and math.isfinite(given[column]):
+            # Adding zero turns −0.0 into 0.0, so that equal values have equal bits.
             values[column] = given[column] + 0.0
-            columns |= 1 << column
-            key = mix(key + column) ^ bits_of(values[column])
+            filled_columns |= 1 << column
+            key = mix(wrapping_add(key, column)) ^ bits_of(values[column])
+    complete_fields = 0
     for field in range(sensor.count):
-        complete |= (sensor.fields[field].own & ~columns == 0) << field
+        if not sensor.fields[field].own & ~filled_columns:
+            complete_fields |= 1 << field
+    # A field is present only together with the rest of its group, as a latitude is with its longitude.
+    present = needed_columns = 0
     for field in range(sensor.count):
-        if has(complete, field) and sensor.fields[field].group & ~complete == 0:
-            present, needs = present | 1 << field, needs | sensor.fields[field].needs
-    if not present or row.flags & (RETAINED | UNSTAMPED) == RETAINED | UNSTAMPED:
-        return _refuse(row, Outcome.IGNORED.value, Event.REPEATED.value if present else Event.NO_VALUE.value)
-    if needs & ~columns:
+        if has(complete_fields, field) and not sensor.fields[field].group & ~complete_fields:
+            present |= 1 << field
+            needed_columns |= sensor.fields[field].needs
+    if not present:
+        return _refuse(row, Outcome.IGNORED.value, Event.NO_VALUE.value)
+    if row.flags & RETAINED and row.flags & UNSTAMPED:
+        return _refuse(row, Outcome.IGNORED.value, Event.REPEATED.value)
+    if needed_columns & ~filled_columns:
         return _refuse(row, Outcome.INVALID.value, Event.MISSING_VALUE.value)
-    entry.key, entry.present, entry.source, entry.sensor = mix(key), present, row.source, row.sensor
-    entry.source *= not f.rules[row.sensor].relayed
+    entry.key, entry.present, entry.sensor = mix(key), present, row.sensor
+    entry.source = 0 if f.rules[row.sensor].relayed else row.source
     entry.flags = entry.freedom = 0
     return True
 
 
 @kernel
 def _compare(f: Filter, a: Entry, b: Entry) -> int:
-    """By time, then by a hash of the content. Sorting by value would correlate the innovations."""
+    """Negative if a comes first, positive if b does, and 0 if they are the same reading.
+
+    The order is by time, by sensor, and then by a hash of the values. It must not depend on arrival, and
+    sorting by the values themselves would correlate the innovations.
+    """
     if a.time != b.time:
         return -1 if a.time < b.time else 1
     if a.sensor != b.sensor:
@@ -64,17 +83,29 @@ def _compare(f: Filter, a: Entry, b: Entry) -> int:
 
 
 @small_kernel
+def _bytes_to_fetch(numbers: int) -> int:
+    """For a record of so many numbers, which may begin late in a line of the cache."""
+    return min(8 * numbers, _MOST_FETCHED_BYTES) + _CACHE_LINE - 8
+
+
+@small_kernel
 def fetch(shape: Shape, entry: Entry) -> None:
-    for offset in range(0, 8 * min(shape.entry_size, _MOST_FETCHED) + 56 if entry else 0, 64):
-        prefetch(entry, offset)
+    """Ask for an entry to be brought into the processor's cache."""
+    if entry:
+        for offset in range(0, _bytes_to_fetch(shape.entry_size), _CACHE_LINE):
+            prefetch(entry, offset)
 
 
 @kernel
 def look_ahead(shape: Shape, fleet: Fleet, request: Request) -> None:
-    """In a large fleet most time goes to waiting for memory, so ask early for what the next rows need."""
+    """In a large fleet most time goes to waiting for memory, so ask early for what the next rows need.
+
+    Each step needs the one before to have arrived: the device three rows ahead, its entries two rows ahead,
+    and the entry that one of those links to one row ahead.
+    """
     if request.cursor + 3 < request.count:
         rows = part(request.rows, request.cursor, 4)
-        for offset in range(0, 8 * min(shape.device_size, _MOST_FETCHED) + 56, 64):
+        for offset in range(0, _bytes_to_fetch(shape.device_size), _CACHE_LINE):
             prefetch(rows[3].device, offset)
         if rows[2].device:
             fetch(shape, rows[2].device.last)
@@ -99,9 +130,11 @@ def _find_place(f: Filter, device: Device, entry: Entry) -> Entry:
 
 @kernel
 def link(fleet: Fleet, device: Device, earlier: Entry) -> None:
-    """Put the first unused entry, already filled in, on the timeline."""
+    """Put the first unused entry, already filled in, on the timeline: after `earlier`, or first if that is
+    null."""
     entry, fleet.free = fleet.free, fleet.free.later
-    entry.earlier, entry.later = earlier, earlier.later if earlier else device.first
+    entry.earlier = earlier
+    entry.later = earlier.later if earlier else device.first
     if earlier:
         earlier.later = entry
     else:
@@ -120,7 +153,10 @@ def _last_heard(before: int, row: Row) -> int:
 
 @kernel
 def admit(f: Filter, fleet: Fleet, request: Request) -> bool:
-    """Judge the reading at hand. True if it is time to filter: a late one waits, to share its rewind."""
+    """Put the reading at the request's cursor on its timeline, or set the outcome that refuses it.
+
+    Returns whether to filter now. A late reading waits, so that others can share its rewind.
+    """
     row, entry, width = request.rows[request.cursor], fleet.free, f.shape.width
     if not _read(f, row, part(request.values, request.cursor * width, width), entry):
         return False
@@ -141,7 +177,8 @@ def admit(f: Filter, fleet: Fleet, request: Request) -> bool:
     tally = f.shape.tallies[device][row.sensor]
     tally.received = _last_heard(tally.received, row)
     device.readings += 1
-    device.revised |= bool(device.frontier) and row.time - f.lag <= device.frontier.time
+    if device.frontier and row.time - f.lag <= device.frontier.time:
+        device.revised = True
     if late:
         entry.flags |= ARRIVED_LATE
     else:
@@ -167,10 +204,14 @@ def settle(f: Filter, fleet: Fleet, device: Device) -> None:
         if entry.time >= device.last.time - f.lateness and device.open <= f.history:
             break
         add_entry(f, device, entry)
-        device.settled, device.kept, device.open = entry, device.kept + 1, device.open - 1
-        device.finger = NO_ENTRY if device.finger == entry else device.finger
+        device.settled = entry
+        device.kept += 1
+        device.open -= 1
+        if device.finger == entry:
+            device.finger = NO_ENTRY
     if device.kept > 1 and not f.keeps_all:
         carry = carry_of(f.shape, device.settled)
+        # A start-up or a recovery filters its entries again, from the checkpoint before them.
         while device.kept > 1 + max(carry.window, carry.run_length):
             awaits_smoothing = f.lag != 0 and (not device.frontier or device.frontier == device.first)
             if awaits_smoothing and device.kept <= f.history:
@@ -181,9 +222,12 @@ def settle(f: Filter, fleet: Fleet, device: Device) -> None:
 
 @kernel
 def release_first(fleet: Fleet, device: Device) -> None:
+    """Move the oldest entry to the list of unused ones."""
     entry, device.first = device.first, device.first.later
     if entry.later:
         entry.later.earlier = NO_ENTRY
-    device.frontier = NO_ENTRY if device.frontier == entry else device.frontier
-    device.reach = NO_ENTRY if device.reach == entry else device.reach
+    if device.frontier == entry:
+        device.frontier = NO_ENTRY
+    if device.reach == entry:
+        device.reach = NO_ENTRY
     entry.later, fleet.free = fleet.free, entry

@@ -13,11 +13,13 @@ from kalmq.estimators.groups import OUTPUTS, UNKNOWN_STD, Belief, evaluate
 from kalmq.estimators.interface import forecast
 from kalmq.estimators.observation import USABLE, measures, observe
 from kalmq.kernels.algebra import copy, is_sound, quadratic, wrap
+from kalmq.kernels.maths import sqrt
 from kalmq.kernels.native import Floats, kernel, part, row, small_kernel
 
 
 @small_kernel
 def yields_estimate(entry: Entry) -> bool:
+    """Whether it was fused or gated, rather than invalid or ignored."""
     return entry.outcome <= Outcome.GATED.value
 
 
@@ -35,7 +37,7 @@ def _derive(f: Filter, belief: Belief, mean: Floats, std: Floats) -> None:
         variance = quadratic(belief.P, part(model.evaluated, model.outputs + index * n, n), n)
         value = f.centres[index] + wrap(model.evaluated[index] - f.centres[index], model.periods[n + index])
         mean[index] = value if math.isfinite(value) else 0.0
-        std[index] = math.sqrt(max(variance, 0.0)) if math.isfinite(value + variance) else UNKNOWN_STD
+        std[index] = sqrt(max(variance, 0.0)) if math.isfinite(value + variance) else UNKNOWN_STD
 
 
 @kernel
@@ -47,20 +49,24 @@ def write(f: Filter, belief: Belief, request: Request, index: int, entry: Entry)
     numbers, names = row(request.numbers, index, request.numbers_each), visible + outputs
     mean, std = row(numbers, 0, names), row(numbers, 1, names)
     for i in range(visible):
-        mean[i], std[i] = belief.x[i], math.sqrt(belief.P[i * n + i])
+        mean[i], std[i] = belief.x[i], sqrt(belief.P[i * n + i])
     if outputs:
         _derive(f, belief, part(mean, visible, outputs), part(std, visible, outputs))
-    for i in range(visible if f.with_covariance else 0):
-        copy(row(belief.P, i, n), part(numbers, 2 * names + i * visible, visible), visible)
+    if f.with_covariance:
+        for i in range(visible):
+            copy(row(belief.P, i, n), part(numbers, 2 * names + i * visible, visible), visible)
     return out
 
 
 @kernel
 def write_newest(f: Filter, state: State, step: Step, request: Request, newest: Entry) -> Output:
+    """The loaded estimate, which is that of `newest`, with the `seq` and outcome of the device's last
+    answer."""
     device = state.device
     out = write(f, shown(f, state, step, newest), request, request.produced, newest)
     out.seq, out.sensor, out.outcome, out.nis = device.seq, device.sensor, device.outcome, device.nis
-    out.time, request.produced = state.carry.time, request.produced + 1
+    out.time = state.carry.time
+    request.produced += 1
     return out
 
 
@@ -87,13 +93,15 @@ def write_forecast(f: Filter, state: State, step: Step, request: Request) -> Non
     device, belief, carry = state.device, state.belief, state.carry
     # A repeat that was ignored still shows that the device is alive.
     heard = device.last.time if device.last.outcome == Outcome.IGNORED.value else carry.time
+    # The age of a stamp on the device's own clock can only be told from its arrival.
     by_arrival = heard < OWN_CLOCK_BELOW_NS <= request.now
     since = device.received if by_arrival else heard
     if by_arrival and device.newest_received != NO_TIME:
         since = device.newest_received
     age = max(request.now - since, 0) + request.horizon
     gap = elapsed(f, carry.at, grid_time(f, carry.at, heard + age))
-    gap = min(gap, longest_bridge(f, state)) if f.leader >= 0 else gap
+    if f.leader >= 0:
+        gap = min(gap, longest_bridge(f, state))
     if gap > 0.0:
         brief(state)
         forecast(f.estimator, belief, gap)
@@ -114,4 +122,5 @@ def write_history(f: Filter, state: State, step: Step, request: Request) -> None
             return
         write(f, shown(f, state, step, entry), request, request.produced, entry)
         copy(f.shape.values[entry], row(request.values, request.produced, width), width)
-        request.produced, entry = request.produced + 1, entry.earlier
+        request.produced += 1
+        entry = entry.earlier

@@ -1,32 +1,34 @@
 """Timelines as two tables, and back: settled entries whole, and later ones as bare readings.
 
-A row's `time` counts the entries up to the device's frontier.
+A link cannot be stored. So the `time` of a request's row stands for the device's `frontier`: it is the number
+of entries up to and including that one, or 0 if there is none.
 """
 
 from kalmq.engine.memory.groups import Fleet, Request
-from kalmq.engine.memory.records import Device, Entry
+from kalmq.engine.memory.records import Device
 from kalmq.engine.memory.shape import Shape
 from kalmq.engine.timeline.order import link
 from kalmq.kernels.algebra import copy
-from kalmq.kernels.native import kernel, row
+from kalmq.kernels.native import Floats, kernel, row
 
 
 @kernel
-def _move(shape: Shape, request: Request, entry: Entry, settled: bool, outwards: bool) -> None:
+def _next_record(shape: Shape, request: Request, settled: bool) -> Floats:
+    """The next row of the table of settled entries, or of that of later readings."""
     if settled:
-        size, packed = shape.entry_size, row(request.numbers, request.packed, shape.entry_size)
-    else:
-        size, packed = shape.reading_size, row(request.values, request.produced, shape.reading_size)
-    request.packed, request.produced = request.packed + settled, request.produced + (not settled)
-    source, target = (shape.whole[entry], packed) if outwards else (packed, shape.whole[entry])
-    copy(source, target, size)
+        request.packed += 1
+        return row(request.numbers, request.packed - 1, shape.entry_size)
+    request.produced += 1
+    return row(request.values, request.produced - 1, shape.reading_size)
 
 
 @kernel
 def pack(shape: Shape, device: Device, request: Request) -> None:
     entry = device.first
     for index in range(device.kept + device.open):
-        _move(shape, request, entry, index < device.kept, True)
+        settled = index < device.kept
+        size = shape.entry_size if settled else shape.reading_size
+        copy(shape.whole[entry], _next_record(shape, request, settled), size)
         if entry == device.frontier:
             request.rows[request.cursor].time = index + 1
         entry = entry.later
@@ -36,10 +38,16 @@ def pack(shape: Shape, device: Device, request: Request) -> None:
 def unpack(shape: Shape, fleet: Fleet, device: Device, request: Request) -> None:
     """Into a new device, whose later entries are left to be filtered. The caller has made room for all."""
     for index in range(device.kept + device.open):
+        settled = index < device.kept
+        size = shape.entry_size if settled else shape.reading_size
+        # The copy overwrites the link to the next unused entry.
         entry, unused = fleet.free, fleet.free.later
-        _move(shape, request, entry, index < device.kept, False)
+        copy(_next_record(shape, request, settled), shape.whole[entry], size)
         entry.later = unused
         link(fleet, device, device.last)
-        device.settled = entry if index < device.kept else device.settled
-        device.dirty = entry if index == device.kept else device.dirty
-        device.frontier = entry if index + 1 == request.rows[request.cursor].time else device.frontier
+        if settled:
+            device.settled = entry
+        if index == device.kept:
+            device.dirty = entry
+        if index + 1 == request.rows[request.cursor].time:
+            device.frontier = entry

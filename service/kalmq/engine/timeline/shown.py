@@ -19,6 +19,7 @@ from kalmq.kernels.native import kernel, row
 _FURTHEST = 256
 """Entries to look back for a rejected reading."""
 _COASTING_NS = 3 * 10**9
+"""For so long a tracker whose fixes are rejected is shown to move on. Then it is shown where it last was."""
 
 
 @kernel
@@ -36,50 +37,59 @@ def finished(f: Filter, state: State, belief: Belief) -> Belief:
 
 @kernel
 def shown(f: Filter, state: State, step: Step, newest: Entry) -> Belief:
-    """For the loaded checkpoint, which is that of `newest`."""
+    """The belief to publish for the loaded checkpoint, which is that of `newest`."""
     if not (state.carry.run_length or f.learner.count):
         return finished(f, state, state.belief)
     assign(state.belief, state.shown)
     allow_for_hidden_noise(f.learner, state.habits, state.shown)
     if not is_sound(state.shown.x, state.shown.P, f.model.n):
         assign(state.belief, state.shown)
-    for sensor in range(f.shape.sensors if state.carry.run_length else 0):
-        entry, alone = newest, True
-        for _ in range(
-            min(state.carry.run_length, _FURTHEST)
-            if is_open(state.carry, state.tracks[sensor], sensor)
-            else 0
-        ):
-            if entry.sensor == sensor and entry.flags & IN_RUN:
-                _show_doubt(f, state, step, entry, alone)
-                break
-            if not entry.earlier:
-                break
-            entry, alone = entry.earlier, alone and not entry.used
+    for sensor in range(f.shape.sensors):
+        if state.carry.run_length and is_open(state.carry, state.tracks[sensor], sensor):
+            _show_newest_rejection(f, state, step, newest, sensor)
     return finished(f, state, state.shown)
 
 
 @kernel
-def _show_doubt(f: Filter, state: State, step: Step, entry: Entry, alone: bool) -> None:
+def _show_newest_rejection(f: Filter, state: State, step: Step, newest: Entry, sensor: int) -> None:
+    entry, nothing_used_since = newest, True
+    for _ in range(min(state.carry.run_length, _FURTHEST)):
+        if entry.sensor == sensor and entry.flags & IN_RUN:
+            _show_doubt(f, state, step, entry, nothing_used_since)
+            return
+        if not entry.earlier:
+            return
+        nothing_used_since = nothing_used_since and not entry.used
+        entry = entry.earlier
+
+
+@kernel
+def _show_doubt(f: Filter, state: State, step: Step, entry: Entry, nothing_used_since: bool) -> None:
     """Widen the estimate towards a rejected reading that may yet be confirmed, the more the sooner."""
-    belief, n, reading, shift, v = state.shown, f.model.n, step.reading, step.update.shift, step.update.Ph
+    belief, n, reading = state.shown, f.model.n, step.reading
     bind(f.shape, reading, entry, state.tracks[entry.sensor])
-    reading.gap, length = 1.0, find_streak(step, entry, carry_of(f.shape, entry).run_length, _FURTHEST)
+    reading.gap = 1.0
+    streak = find_streak(step, entry, carry_of(f.shape, entry).run_length, _FURTHEST)
     if observe(reading, belief.x) != USABLE or other_sensors(f, state, entry, entry.time) >= CONFIRMING:
         return
-    if length < 2 and not tells_all(f, state, reading, entry.sensor):
+    if streak < 2 and not tells_all(f, state, reading, entry.sensor):
         return
+    # The shift of the state that would explain the reading in full.
+    shift, Ph = step.update.shift, step.update.Ph
+    misses = row(state.rejected, entry.sensor, f.shape.fields)
     fill(shift, 0.0, n)
     for field in range(reading.m):
         h = row(reading.H, field, n)
-        apply(belief.P, h, v, n)
-        miss, seen = row(state.rejected, entry.sensor, f.shape.fields)[reading.slot[field]], dot(h, v, n)
-        add_scaled(shift, (miss - dot(h, shift, n)) / seen if seen > 0.0 else 0.0, v, n)
-    weight = min(max(length / f.rules[entry.sensor].confirm, 1 / 3), 1.0)
-    for i in range(n if dot(shift, shift, n) < 1e200 else 0):
-        add_scaled(row(belief.P, i, n), weight * shift[i], shift, n)
+        apply(belief.P, h, Ph, n)
+        seen, unexplained = dot(h, Ph, n), misses[reading.slot[field]] - dot(h, shift, n)
+        add_scaled(shift, unexplained / seen if seen > 0.0 else 0.0, Ph, n)
+    weight = min(max(float(streak) / f.rules[entry.sensor].confirm, 1.0 / 3.0), 1.0)
+    if dot(shift, shift, n) < 1e200:
+        for i in range(n):
+            add_scaled(row(belief.P, i, n), weight * shift[i], shift, n)
     # A fix that does not fit is no reason to think that the journey went on as before.
     before = step.oldest.earlier
-    if alone and before and step.entries == length and entry.time - before.time > _COASTING_NS:
+    if nothing_used_since and before and step.entries == streak and entry.time - before.time > _COASTING_NS:
         for i in range(n):
-            belief.x[i] = f.shape.x[before][i] if has(f.place & reading.sensor.direct, i) else belief.x[i]
+            if has(f.place & reading.sensor.direct, i):
+                belief.x[i] = f.shape.x[before][i]

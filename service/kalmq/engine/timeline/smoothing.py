@@ -11,6 +11,7 @@ from kalmq.kernels.algebra import fill, has, identity, is_sound, isolate
 from kalmq.kernels.native import kernel
 
 _VAGUE = 1e7
+"""A guessed state gets so many times its smoothed variance, and so has no say against the later readings."""
 
 
 @kernel
@@ -34,6 +35,7 @@ def step_back(f: Filter, state: State, back: Backward, entry: Entry) -> None:
     belief, gap, gain = state.belief, elapsed_before(f, entry), f.estimator.motion.cross
     forgetting = f.model.forgetting if entry.flags & FORGOT else 1.0
     load_inputs(state, entry.earlier)
+    # Where an estimate does not follow from the one before, nothing is carried back across it.
     if not entry.flags & (UPSET | FROM_PRIOR | JUMPED):
         if gap <= 0.0 and forgetting == 1.0:
             identity(gain, belief.n)
@@ -54,11 +56,14 @@ def smooth_all(f: Filter, state: State, back: Backward, request: Request) -> boo
     load(state, state.device.last)
     count, entry = 0, state.device.last
     while entry and has_started(state):
-        count, entry = count + yields_estimate(entry), entry.earlier
+        if yields_estimate(entry):
+            count += 1
+        entry = entry.earlier
     if request.produced + count > request.capacity:
         return False
     start, entry = request.produced, state.device.last
     request.produced += count
+    # The pass runs backwards, so the estimates are written from the last place to the first.
     while count:
         if yields_estimate(entry):
             write(f, finished(f, state, state.belief), request, start + count - 1, entry).seq = count

@@ -4,8 +4,6 @@ An entry joins its device's sums once nothing can be put in front of it. For an 
 are added to a copy.
 """
 
-import numpy as np
-
 from kalmq.diagnostics.evidence import CLIP, LAGS, NIS_BUCKETS
 from kalmq.engine.batch import Outcome
 from kalmq.engine.memory.groups import Filter, Fleet
@@ -13,13 +11,16 @@ from kalmq.engine.memory.records import QUEUED, Device, Entry, FieldTally
 from kalmq.engine.memory.shape import Shape
 from kalmq.estimators.groups import Field
 from kalmq.kernels.algebra import copy, fill, has
-from kalmq.kernels.native import Floats, bits_of, kernel, row, small_kernel
+from kalmq.kernels.native import Floats, bits_of, constant_array, kernel, row, small_kernel
 from kalmq.kernels.randomness import mix
 
 SUMS = 3 + LAGS
-_BOUNDS = np.array(NIS_BUCKETS)
+"""Of one field and block: the count, Σe, Σe², and Σ e eₖ for each lag k."""
+_BOUNDS = constant_array(NIS_BUCKETS)
 _BUCKETS = len(NIS_BUCKETS) + 1
 _MOST_OTHERS = 32
+"""After so many readings of other subjects, the one whose repeats are counted is given up."""
+_MOST_COUNT = 2**31 - 1
 _LARGEST_IN_SUM = 1e6
 """So that one absurd reading does not take the precision of the histogram's sum for good."""
 
@@ -44,6 +45,7 @@ def count_nis(shape: Shape, fleet: Fleet, entry: Entry, times: int) -> None:
 
 @kernel
 def _next_block(shape: Shape, device: Device, sensor: int) -> None:
+    """The block that is full becomes the old one. So the statistics cover between one and two windows."""
     tally = shape.tallies[device][sensor]
     tally.old_samples, tally.old_gated, tally.old_nis = tally.samples, tally.gated, tally.nis
     tally.samples, tally.gated, tally.nis = 0, 0, 0.0
@@ -56,7 +58,7 @@ def _next_block(shape: Shape, device: Device, sensor: int) -> None:
 @kernel
 def _add_innovation(field: FieldTally, recent: Floats, sums: Floats, innovation: float) -> None:
     value = min(max(innovation, -CLIP), CLIP)
-    field.count += field.count < 2**31 - 1
+    field.count = min(field.count + 1, _MOST_COUNT)
     sums[0] += 1.0
     sums[1] += value
     sums[2] += value * value
@@ -68,7 +70,12 @@ def _add_innovation(field: FieldTally, recent: Floats, sums: Floats, innovation:
 
 @kernel
 def _count_repeat(shape: Shape, tally: FieldTally, entry: Entry, field: Field) -> None:
-    """A sensor that takes anchors in turn may freeze at another value for each, so one is followed."""
+    """Count how often in a row a field has had the same value.
+
+    A sensor that takes anchors in turn may freeze at another value for each. So one *subject* is followed,
+    which is told by the topic and the values that `measures` reads.
+    """
+    # A field may have several columns. This one number changes if any of them does.
     values, value, subject = shape.values[entry], 0.0, entry.source
     for column in range(shape.width):
         if has(field.own, column):
@@ -77,7 +84,7 @@ def _count_repeat(shape: Shape, tally: FieldTally, entry: Entry, field: Field) -
             subject = mix(subject ^ bits_of(values[column]))
     subject &= 2**31 - 1
     if value == tally.value and tally.repeats and (subject == tally.subject or not tally.others):
-        tally.repeats, tally.others = min(tally.repeats + 1, 2**31 - 1), 0
+        tally.repeats, tally.others = min(tally.repeats + 1, _MOST_COUNT), 0
     elif subject != tally.subject and tally.repeats and tally.others < _MOST_OTHERS:
         tally.others += 1
     else:
@@ -86,6 +93,7 @@ def _count_repeat(shape: Shape, tally: FieldTally, entry: Entry, field: Field) -
 
 @kernel
 def add_entry(f: Filter, device: Device, entry: Entry) -> None:
+    """Add an entry to its device's sums. They must be added in time order."""
     shape, sensor = f.shape, f.model.sensors[entry.sensor]
     tally = shape.tallies[device][entry.sensor]
     if not entry.used & ((1 << sensor.measuring) - 1):

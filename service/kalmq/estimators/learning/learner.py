@@ -6,14 +6,13 @@ Where surprises tend to last, the quantity jumps and the estimate follows at onc
 are the sensor's spikes.
 """
 
-import math
-
 from kalmq.estimators.groups import Belief, Reading
 from kalmq.estimators.learning.groups import Habit, Learner
 from kalmq.estimators.learning.likelihood import learn_values
 from kalmq.estimators.learning.slopes import fetch_slopes, own_std
 from kalmq.estimators.observation import USABLE, field_of, observe
 from kalmq.kernels.algebra import add_scaled, apply, count_bits, has, quadratic, wrap_all
+from kalmq.kernels.maths import divide, power, sqrt, square
 from kalmq.kernels.native import Array, kernel, row
 
 ALONE, MAY_JUMP, MAY_TEACH = 1, 2, 4
@@ -105,20 +104,22 @@ def _widen(s: Learner, belief: Belief, reading: Reading, field: int, variance: f
 @kernel
 def _take_scale(s: Learner, habit: Habit, reading: Reading, sensor: int, field: int, wild: bool) -> bool:
     """Set the values from the geometric mean of the first changes. True if a process noise was set."""
-    n, square, u, found = s.model.n, reading.r[field] ** 2, s.model.u, False
+    n, squared, u, found = s.model.n, square(reading.r[field]), s.model.u, False
     # The first changes may have been faults, like a wrong first value, or small by chance.
-    afresh = wild or (habit.changes <= 2 and square < 1e-3 * habit.typical)
+    afresh = wild or (habit.changes <= 2 and squared < 1e-3 * habit.typical)
     habit.changes = 1 if afresh else habit.changes + 1
     habit.typical = (
-        square if habit.changes == 1 else habit.typical * (square / habit.typical) ** (1 / habit.changes)
+        squared
+        if habit.changes == 1
+        else habit.typical * power(divide(squared, habit.typical), 1.0 / habit.changes)
     )
     if s.noise[field] > 0.0:
-        u[s.first + own_std(s, reading, sensor, field)] *= math.sqrt(habit.typical / s.noise[field])
+        u[s.first + own_std(s, reading, sensor, field)] *= sqrt(habit.typical / s.noise[field])
         habit.variance = habit.typical
     for index in range(s.noises):
         seen = quadratic(row(s.added, index, n * n), row(reading.H, field, n), n)
         if seen > 0.0 and s.guesses[index] < 2 * _FIRST_CHANGES and habit.typical / seen < 1e100:
-            u[s.first + index] = (u[s.first + index] or 1.0) * math.sqrt(habit.typical / seen)
+            u[s.first + index] = (u[s.first + index] or 1.0) * sqrt(habit.typical / seen)
             s.guesses[index] = 2 * _FIRST_CHANGES if habit.changes == _FIRST_CHANGES else s.guesses[index] + 1
             added = row(s.added, index, n * n)
             add_scaled(added, habit.typical / seen - 1.0, added, n * n)
@@ -134,7 +135,7 @@ def _is_jump(habit: Habit, miss: float, nis: float, sharp: bool) -> bool:
     if before:
         habit.lasted = int(_FADE * habit.lasted) + _ONE * lasted
         habit.passed = int(_FADE * habit.passed) + _ONE * (not lasted)
-        habit.largest = max(_FADE * habit.largest, before**2) if lasted else habit.largest
+        habit.largest = max(_FADE * habit.largest, square(before)) if lasted else habit.largest
     if nis <= _SURPRISE:
         return False
     if before and followed and not lasted:
@@ -142,7 +143,7 @@ def _is_jump(habit: Habit, miss: float, nis: float, sharp: bool) -> bool:
         return True
     habit.surprise = miss
     never_spikes = habit.lasted >= 2.5 * _ONE and habit.lasted > 4 * habit.passed
-    usual = miss**2 <= 9.0 * habit.largest or nis < (_ANY if never_spikes else _MILD)
+    usual = square(miss) <= 9.0 * habit.largest or nis < (_ANY if never_spikes else _MILD)
     # Chance takes a reading just past the gate. If the sensor is the sharper, that is the quantity's doing.
     return (sharp and nis < _CHANCE) or (
         usual and (habit.lasted > habit.passed + 0.5 * _ONE or (lasted and not followed))
@@ -174,7 +175,7 @@ def learn(
     teaching, leaning, jumps, gated, widened = 0, 0, 0, False, False
     for field in range(reading.m if status == USABLE else 0):
         habit, miss = every[sensor * s.fields + reading.slot[field]], reading.r[field]
-        square, nis = miss * miss, miss * miss / s.spread[field]
+        squared, nis = miss * miss, divide(miss * miss, s.spread[field])
         habit.repeats = min(habit.repeats + 1, _REPEATS) if reading.z[field] == habit.last else 0
         habit.last, habit.readings, habit.variance = (
             reading.z[field],
@@ -190,23 +191,23 @@ def learn(
         )
         if habit.changes < _FIRST_CHANGES and (not wild or (twice and allowed & MAY_JUMP)):
             habit.surprise = 0.0
-            if 1e-100 < square < 1e100 and not habit.repeats:
+            if 1e-100 < squared < 1e100 and not habit.repeats:
                 found = _take_scale(s, habit, reading, sensor, field, wild)
                 if found or (allowed & ALONE and not s.noises):
-                    _follow(s, belief, reading, field, 100.0 * max(square, habit.typical))
+                    _follow(s, belief, reading, field, 100.0 * max(squared, habit.typical))
                     widened = True
             continue
-        again = s.noises > 0 and _leans_on(habit, miss / math.sqrt(s.spread[field]))
+        again = s.noises > 0 and _leans_on(habit, divide(miss, sqrt(s.spread[field])))
         # Beside a sensor that does not lean with it, it is this one that is off.
         if again and (allowed & ALONE or _others_lean(s, every, sensor) * miss > 0.0):
             leaning |= 1 << field
             jump |= abs(habit.lean) > _LAGGING and nis <= _SURPRISE
-        if jump and square < 1e100 and _widen(s, belief, reading, field, square):
+        if jump and squared < 1e100 and _widen(s, belief, reading, field, squared):
             habit.followed, jumps, widened = True, jumps | 1 << field, True
         gated |= nis > _SURPRISE and not has(jumps, field)
-        if habit.repeats < _REPEATS and square < 1e100:
+        if habit.repeats < _REPEATS and squared < 1e100:
             teaching |= 1 << field
-            habit.typical += (min(square, 10.0 * habit.typical) - habit.typical) / 20.0
+            habit.typical += (min(squared, 10.0 * habit.typical) - habit.typical) / 20.0
     if teaching and (allowed & MAY_TEACH or not gated):
         learn_values(s, belief, reading, sensor, teaching, leaning, not gated)
     status = _find_learnt_noise(s, belief, reading, sensor) if status == USABLE else status
@@ -236,7 +237,7 @@ def allow_for_hidden_noise(s: Learner, habits: Array[Habit], belief: Belief) -> 
         if s.slots[slot] >= 0 and _HIDDEN * habit.typical > habit.variance > 0.0:
             share = habit.variance / habit.typical
             fetch_slopes(s, s.slots[slot])
-            add_scaled(belief.P, _HIDDEN / share - 1.0, s.dP, belief.n * belief.n)
-            sigmas = share * math.sqrt(habit.readings)
+            add_scaled(belief.P, divide(_HIDDEN, share) - 1.0, s.dP, belief.n * belief.n)
+            sigmas = share * sqrt(habit.readings)
             add_scaled(belief.x, -min(max(3.0 - sigmas, 0.0), 1.0), s.dx, belief.n)
     wrap_all(belief.x, belief.periods, belief.n)

@@ -11,6 +11,7 @@ from kalmq.estimators.groups import Belief, Reading
 from kalmq.estimators.learning.groups import Learner
 from kalmq.estimators.learning.slopes import fetch_slopes, own_std, rescale
 from kalmq.kernels.algebra import add_scaled, dot, fill, has, in_triangle, quadratic
+from kalmq.kernels.maths import divide, exp, sqrt, square
 from kalmq.kernels.native import Floats, kernel, row
 
 FIRST_DOUBT = 3.0
@@ -58,12 +59,12 @@ def learn_values(
         for field in range(m):
             h, S = row(reading.H, field, n), s.spread[field]
             own = s.noise[field] if own_std(s, reading, sensor, field) == index else 0.0
-            s.by_spread[field * p + index] = min(max(quadratic(s.dP, h, n) + own, 0.0) / S, 1.0)
-            s.by_mean[field * p + index] = dot(h, s.dx, n) / math.sqrt(S)
+            s.by_spread[field * p + index] = min(divide(max(quadratic(s.dP, h, n) + own, 0.0), S), 1.0)
+            s.by_mean[field * p + index] = divide(dot(h, s.dx, n), sqrt(S))
     fill(s.change, 0.0, p)
     for field in range(m):
         if has(fields, field):
-            miss = reading.r[field] / math.sqrt(s.spread[field])
+            miss = divide(reading.r[field], sqrt(s.spread[field]))
             first = s.noises if has(leaning, field) else p
             _take_in(s, row(s.by_spread, field, p), first, min(miss * miss, _MOST_SIZE) - 1.0, 2.0)
             if with_sign:
@@ -81,7 +82,7 @@ def learn_values(
             _move(s, index, share, own_share)
             if not s.noises:
                 # Nothing else may ever wash out what earlier readings were wrongly worth.
-                rescale(s, index, belief, (s.model.u[s.first + index] / before) ** 2)
+                rescale(s, index, belief, square(divide(s.model.u[s.first + index], before)))
 
 
 @kernel
@@ -91,12 +92,14 @@ def _move(s: Learner, index: int, share: float, own_share: float) -> None:
         change -= _PULL * doubt * share if share < _FAINT_SHARE else 0.0
         drift, least = _NOISE_DRIFT * min(share / _FULL_SHARE, 1.0), _LEAST_NOISE
     else:
-        drift = min(max(_STD_DRIFT, _SHARE_DRIFT / own_share**2), _NOISE_DRIFT) if own_share else 0.0
+        drift = (
+            min(max(_STD_DRIFT, divide(_SHARE_DRIFT, square(own_share))), _NOISE_DRIFT) if own_share else 0.0
+        )
         least = _LEAST_STD if own_share else 0.0
     change = min(max(change, -_MOST_CHANGE if share > least else 0.0), _MOST_CHANGE)
-    value = s.model.u[s.first + index] * math.exp(0.5 * change)
+    value = s.model.u[s.first + index] * exp(0.5 * change)
     if 1e-60 < value < 1e60:
         s.doubt[in_triangle(index, index)] = max(
-            min(doubt + drift + _MOMENTUM * change**2, FIRST_DOUBT), doubt
+            min(doubt + drift + _MOMENTUM * square(change), FIRST_DOUBT), doubt
         )
         s.model.u[s.first + index] = value

@@ -2,20 +2,22 @@
 
 import math
 
-import numpy as np
-
 from kalmq.estimators.groups import Motion
 from kalmq.estimators.motion.linear import linearise, matrix_of
 from kalmq.kernels.algebra import copy, multiply
-from kalmq.kernels.native import Floats, kernel, row, small_kernel
+from kalmq.kernels.maths import power, sqrt
+from kalmq.kernels.native import Floats, constant_array, kernel, row, small_kernel
 
 _TOLERANCE = 1e-8
 _IN_ONE_STEP = 50.0
 """A step over the whole gap may err this much more, since no errors add up."""
-_SPARE_STEPS, _STEPS_A_SECOND, _SHORTEST_STEP = 50, 2000, 1e-8
-"""So that one absurd input, such as a turn rate of 10⁹, does not make every later reading dear."""
+_SPARE_STEPS = 50
+_STEPS_A_SECOND = 2000
+_SHORTEST_STEP = 1e-8
+"""A gap gets the spare steps and so many for each of its seconds, and none shorter than this. So one absurd
+input, such as a turn rate of 10⁹, does not make every later reading dear."""
 
-_WEIGHTS = np.array(
+_WEIGHTS = constant_array(
     [
         [1 / 5, 0, 0, 0, 0, 0],
         [3 / 40, 9 / 40, 0, 0, 0, 0],
@@ -24,12 +26,13 @@ _WEIGHTS = np.array(
         [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
         [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
     ]
-).ravel()
-_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+)
+_ERROR = constant_array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 
 
 @small_kernel
 def _slope_of_size(motion: Motion, y: Floats, out: Floats, n: int) -> None:
+    """dx/dt and dP/dt. Only the entries of A that can be other than zero are visited."""
     links, dynamics, P, dP = motion.model.links, motion.dynamics, matrix_of(y, 0, n), matrix_of(out, 0, n)
     copy(dynamics, out, n)
     copy(matrix_of(dynamics, 1, n), dP, n * n)
@@ -85,12 +88,15 @@ def _error(n: int, y: Floats, trial: Floats, slopes: Floats, size: int, h: float
             in_variance += _ERROR[stage] * slopes[stage * size + at]
         if not math.isfinite(in_mean + in_variance):
             return math.inf
-        std, moved = math.sqrt(abs(y[at])), abs(trial[i] - y[i])
+        std, moved = sqrt(abs(y[at])), abs(trial[i] - y[i])
         scale = moved + min(abs(y[i]), moved + std) + 1e-3 * std + 1e-7 * abs(y[i])
         if scale > 0.0:
             worst = max(worst, abs(h * in_mean) / scale)
         if y[at] > 0.0:
             worst = max(worst, abs(h * in_variance) / max(y[at], trial[at]))
+        elif slopes[at] > 0.0:
+            # The state is known exactly, so its scale is the noise of this step.
+            worst = max(worst, abs(in_variance) / slopes[at])
     return worst / _TOLERANCE
 
 
@@ -126,8 +132,10 @@ def integrate(motion: Motion, x: Floats, P: Floats, seconds: float, track: bool,
             left -= h
             if left <= 0.0:
                 break
+            # The last slope of one step is the first of the next.
             copy(row(slopes, 6, size), slopes, size)
-        h = min(left, h * min(5.0, max(0.1, 0.9 * error**-0.2)))
+        # The error of a step goes with the fifth power of its length.
+        h = min(left, h * min(5.0, max(0.1, 0.9 * power(error, -0.2))))
         if h < min(_SHORTEST_STEP, 1e-6 * left):
             break
     copy(y, x, n)

@@ -14,10 +14,12 @@ from kalmq.kernels.native import Floats, kernel, part, row, small_kernel
 _SHORT = 0.5
 """‖A‖ h up to which the series is summed directly."""
 _MAX_TERMS = 130
+"""A series ends when a term changes nothing. Without feedback that takes at most 2n + 1, for 60 states."""
 
 
 @small_kernel
 def matrix_of(flow: Floats, index: int, n: int) -> Floats:
+    """The first or the second of the two matrices that follow a flow's vector."""
     return part(flow, n + index * n * n, n * n)
 
 
@@ -98,21 +100,31 @@ def _apply(motion: Motion, flow: Floats, x: Floats, P: Floats, track: bool) -> N
 
 @kernel
 def _chain(motion: Motion, F: Floats, before: Floats) -> None:
+    """before = F before."""
     multiply(F, before, motion.product, motion.n)
     copy(motion.product, before, motion.n * motion.n)
+
+
+@small_kernel
+def _largest_row_sum(A: Floats, n: int) -> float:
+    norm = 0.0
+    for i in range(n):
+        total = 0.0
+        for j in range(n):
+            total += abs(A[i * n + j])
+        norm = max(norm, total)
+    return norm
 
 
 @kernel
 def advance_continuous(motion: Motion, x: Floats, P: Floats, seconds: float, track: bool) -> None:
     """Predict x and P. With `track`, also multiply `motion.F` by the transition matrix."""
-    n, flow, norm = motion.n, motion.flow, 0.0
+    n, flow = motion.n, motion.flow
     linearise(motion, x)
-    for i in range(0 if motion.model.acyclic else n):
-        total = 0.0
-        for j in range(n):
-            total += abs(motion.dynamics[n + i * n + j])
-        norm = max(norm, total)
+    # Without feedback the series is finite, and exact over any gap.
+    norm = 0.0 if motion.model.acyclic else _largest_row_sum(matrix_of(motion.dynamics, 0, n), n)
     if not math.isfinite(norm * seconds):
+        # The caller looks for that.
         x[0] = math.nan
         return
     h, doublings = seconds, 0
@@ -138,9 +150,11 @@ def advance_discrete(motion: Motion, x: Floats, P: Floats, steps: int, track: bo
     n, power, flow = motion.n, motion.trial, motion.flow
     linearise(motion, x)
     if steps == 1:
+        # A discrete f is the next state itself, not a shift.
         fill(x, 0.0, n)
         _apply(motion, motion.dynamics, x, P, track)
         return
+    # `power` is the flow of 1, 2, 4, … steps in turn, and `flow` gathers those that the count is made of.
     copy(motion.dynamics, power, n + 2 * n * n)
     add_scaled(power, -1.0, x, n)
     copy(power, flow, n + 2 * n * n)

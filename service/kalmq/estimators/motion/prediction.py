@@ -13,13 +13,19 @@ LIGHT_EFFORT = 300
 """The same for one of many: a sigma point, a particle, a trial start."""
 
 _LEAP_COST = 5
+"""What a linearised piece counts for in `Motion.spent`."""
 _PIECES = 8
 """What the steps leave of a gap is crossed in this many linearised pieces."""
 
 
 @kernel
 def _leap(motion: Motion, x: Floats, P: Floats, seconds: float, track: bool) -> None:
-    """Follow the tangent. A state for which it proves false, as on a circle, only gains its variance."""
+    """Cross a stretch in one piece, with the model linearised at its start.
+
+    Afterwards each state's true rate is compared with the tangent's. If they differ by much, the state keeps
+    its old value, and only its variance grows. A car that has circled for an hour is then still placed on its
+    circle, with a wide uncertainty, and not 36 km along the tangent.
+    """
     n, there = motion.n, motion.trial
     motion.spent += _LEAP_COST
     before, shift = row(motion.slopes, 0, n), row(motion.slopes, 1, n)
@@ -47,20 +53,23 @@ def predict(motion: Motion, x: Floats, P: Floats, elapsed: float, track: bool, e
         return
     motion.spent += 1
     if motion.model.discrete:
+        # A nonlinear model goes step by step while the effort lasts. The rest is taken at once.
         steps = int(elapsed)
-        for _ in range(0 if motion.model.linear else min(steps, effort)):
+        singly = 0 if motion.model.linear else min(steps, effort)
+        for _ in range(singly):
             advance_discrete(motion, x, P, 1, track)
-            steps, motion.spent = steps - 1, motion.spent + 1
-        if steps:
-            advance_discrete(motion, x, P, steps, track)
+        motion.spent += singly
+        if steps > singly:
+            advance_discrete(motion, x, P, steps - singly, track)
     elif motion.model.rotations:
         advance_turning(motion, x, P, elapsed, track, effort)
     elif motion.model.linear:
         advance_continuous(motion, x, P, elapsed, track)
     else:
         left = integrate(motion, x, P, elapsed, track, effort)
-        for _ in range(_PIECES if left > 0.0 else 0):
-            _leap(motion, x, P, left / _PIECES, track)
+        if left > 0.0:
+            for _ in range(_PIECES):
+                _leap(motion, x, P, left / _PIECES, track)
     wrap_all(x, motion.model.periods, motion.n)
 
 

@@ -12,10 +12,12 @@ from kalmq.kernels.native import Floats, kernel, row, small_kernel
 from kalmq.kernels.rotations import combine
 
 _LONGEST_STEP_S = 0.0201
+"""A little over 20 ms, so that samples at 50 Hz with some jitter still take one step each."""
 
 
 @small_kernel
 def _move(motion: Motion, x: Floats, seconds: float, out: Floats) -> None:
+    """out = x + seconds × f, with the f that `linearise` left."""
     for i in range(motion.n):
         motion.shift[i] = seconds * motion.dynamics[i]
     combine(motion.shift, x, 1.0, out, motion.model.periods, motion.model.rotations, motion.n)
@@ -51,6 +53,7 @@ def advance_turning(motion: Motion, x: Floats, P: Floats, seconds: float, track:
         _move(motion, x, 0.5 * h, middle)
         linearise(motion, middle)
         _move(motion, x, h, x)
+        # P = F (P + Q h / 2) Fᵀ + Q h / 2, as F times the transpose of F (P + Q h / 2).
         add_scaled(P, 0.5 * h, Q, n * n)
         _carry(motion, h, P)
         for i in range(n):

@@ -34,7 +34,7 @@ class UnitWatch:
         senses = [getattr(column.options, "senses", None) for column in sensor.columns]
         self._accel = [index for index, kind in enumerate(senses) if kind == "acceleration"][:3]
         self._gyro = [index for index, kind in enumerate(senses) if kind == "angular_rate"][:3]
-        self._open = {kind for kind in senses if kind}
+        self._open = {"acceleration", "angular_rate"}.intersection(senses)
         self._samples: dict[str, list[list[float]]] = {}
         self._judged: dict[str, int] = {}
 
@@ -44,8 +44,9 @@ class UnitWatch:
         return self._judged.get(device, 0 if len(self._judged) < _DEVICES else _WINDOWS) < _WINDOWS
 
     def see(self, devices: list[str], time: NDArray[np.int64], values: Array) -> None:
-        wanted = self._open and any(map(self.wants, set(devices)))
-        for row, device in enumerate(devices if wanted else ()):
+        if not self._open or not any(map(self.wants, set(devices))):
+            return
+        for row, device in enumerate(devices):
             if not self.wants(device):
                 continue
             judged = self._judged.get(device, 0)

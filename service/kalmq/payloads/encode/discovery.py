@@ -10,11 +10,10 @@ import msgspec
 
 from kalmq.config.publish import EntityConfig, HomeAssistantConfig
 from kalmq.engine.batch import OWN_CLOCK_BELOW_NS
-from kalmq.models.spec import FilterSpec
+from kalmq.models.spec import METRES_A_DEGREE, FilterSpec
 from kalmq.payloads.decode.units import symbol
 from kalmq.payloads.messages import Publication
 
-_METRES_PER_DEGREE = 111_320
 _RADIUS_68 = math.sqrt(-2 * math.log(1 - 0.68))
 """The radius that holds 68% of a circular Gaussian, in standard deviations."""
 _STATE_CLASSES: dict[str | None, str] = {
@@ -111,7 +110,7 @@ def _sensor(
 
 
 def _tracker(topic: str) -> dict[str, Any]:
-    accuracy = f"(value_json['std']['lat'] * {_METRES_PER_DEGREE * _RADIUS_68:.0f}) | round(1)"
+    accuracy = f"(value_json['std']['lat'] * {METRES_A_DEGREE * _RADIUS_68:.0f}) | round(1)"
     attributes = f"'latitude': value_json['lat'], 'longitude': value_json['lon'], 'gps_accuracy': {accuracy}"
     return {
         "name": "location",

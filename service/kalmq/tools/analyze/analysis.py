@@ -10,18 +10,17 @@ from kalmq.config.service import LimitsConfig
 from kalmq.engine.batch import Readings
 from kalmq.engine.engine import Engine
 from kalmq.estimators.system import System
-from kalmq.models.spec import FilterSpec
+from kalmq.models.scope import mask_of
+from kalmq.models.spec import METRES_A_DEGREE, FilterSpec
 from kalmq.tools.analyze.identify import DataModel, band_means, even_runs, identify
 from kalmq.tools.analyze.innovations import InnovationsModel, innovations_model
 from kalmq.tools.analyze.linear import LinearModel
 from kalmq.tools.analyze.observability import Unobservable, unobservable
-from kalmq.tools.analyze.point import describe_point, generic_point, linearise, moved_to, plain
+from kalmq.tools.analyze.point import describe_point, fields_of, generic_point, linearise, moved_to, plain
 from kalmq.tools.analyze.recorded import field_series, recorded_intervals, recorded_point
 from kalmq.tools.analyze.riccati import Matrix
 from kalmq.tools.analyze.steady import SteadyState, steady_state
 from kalmq.tools.ordering import in_time_order
-
-_METRES_PER_DEGREE = 111_195.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +53,8 @@ class Analysis:
     point: dict[str, list[float]]
     unobservable: list[Unobservable]
     steady: SteadyState | None
-    """None if no sensor measures anything."""
+    why_not_steady: str | None
+    """If there is no steady state, the reason."""
     innovations: dict[str, InnovationsModel]
     comparisons: list[Comparison]
     not_compared: dict[str, str]
@@ -67,7 +67,7 @@ class Analysis:
         if not (self.spec.config.model.geographic and name in ("lat", "lon")):
             return None
         shrink = math.cos(math.radians(self.point.get("lat", [0.0])[0])) if name == "lon" else 1.0
-        return _METRES_PER_DEGREE * shrink
+        return METRES_A_DEGREE * shrink
 
 
 def analyse(
@@ -79,10 +79,9 @@ def analyse(
     limits: LimitsConfig | None = None,
 ) -> Analysis:
     """`rates` are in Hz by sensor, and 0 leaves a sensor out. A recording supplies what is not given."""
-    spec.require_plain("analyze")
     system = System(plain(spec))
     point = generic_point(spec, system, np.random.default_rng(0))
-    measuring = [sensor.name for sensor in spec.sensors if sensor.measured]
+    measuring = [sensor.name for index, sensor in enumerate(spec.sensors) if fields_of(spec, index)]
     intervals = dict.fromkeys(measuring, system.step or 1.0)
     sources = dict.fromkeys(measuring, "assumed")
     if readings is not None:
@@ -105,7 +104,8 @@ def analyse(
     intervals = {name: interval for name, interval in intervals.items() if interval}
 
     point = moved_to(spec, point, at or {})
-    model = linearise(spec, system, point, intervals)
+    why_not_steady = _why_not_steady(spec, intervals)
+    model = linearise(spec, system, point, {} if why_not_steady else intervals)
     innovations = {
         own.name: innovations_model(model, own.typical, own.interval) for own in model.sensors if own.constant
     }
@@ -114,9 +114,10 @@ def analyse(
         spec=spec,
         model=model,
         rate_sources=sources,
-        point=describe_point(spec, system, point),
+        point={} if why_not_steady else describe_point(spec, system, point),
         unobservable=unobservable(spec, intervals.keys()),
         steady=steady_state(model) if model.sensors else None,
+        why_not_steady=why_not_steady,
         innovations=innovations,
         comparisons=comparisons,
         not_compared=not_compared,
@@ -124,6 +125,19 @@ def analyse(
             value.label: number for value, number in zip(spec.equations.learnt, system.learnt, strict=True)
         },
     )
+
+
+def _why_not_steady(spec: FilterSpec, intervals: Mapping[str, float]) -> str | None:
+    if not intervals:
+        return "No sensor measures anything, so the estimate is only a prediction."
+    averages = [field for sensor in spec.equations.sensors for field in sensor.setting if field.over]
+    if fed_back := [field.key for field in averages if mask_of("x", field.value)]:
+        return (
+            "There is no steady state to work out. The filter feeds its own estimate back through inputs "
+            f"such as {fed_back[0]}, so its noise and assumptions change with the way that the device moves. "
+            "To see its accuracy, replay a recording, or what kalmq simulate writes."
+        )
+    return None
 
 
 def _compare(
@@ -134,6 +148,8 @@ def _compare(
     for sensor in model.sensors:
         for index, field in enumerate(sensor.fields):
             label = f"{sensor.name}.{field}"
+            if spec.config.sensors[sensor.name].fields[field].assumes is not None:
+                continue
             if not sensor.constant:
                 skipped[label] = "what it measures changes from one reading to the next"
                 continue

@@ -19,13 +19,14 @@ def as_document(analysis: Analysis) -> dict[str, Any]:
         "point": analysis.point,
         "auto": analysis.auto,
         "unobservable": [list(group.states) for group in analysis.unobservable],
+        "why_not_steady": analysis.why_not_steady,
         "states": _states(analysis.model.names, steady) if steady else {},
         "memory": finite(steady.memory) if steady else None,
         "sensors": {
             sensor.name: {
                 "rate": 1 / steady.cycle.intervals[sensor.name],
                 "fields": list(sensor.fields),
-                "gain": dict(zip(analysis.spec.states, steady.gains[sensor.name].tolist(), strict=True)),
+                "gain": dict(zip(analysis.model.states, steady.gains[sensor.name].tolist(), strict=True)),
                 "innovations_model": _innovations(analysis.innovations.get(sensor.name)),
                 "recording": {
                     own.field: _comparison(own) for own in analysis.comparisons if own.sensor == sensor.name

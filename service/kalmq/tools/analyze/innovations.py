@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.linalg import qr
 
 from kalmq.tools.analyze.linear import LinearModel, View
-from kalmq.tools.analyze.riccati import Matrix, powers, symmetric, wide_prior
+from kalmq.tools.analyze.riccati import Matrix, RiccatiMap, powers, symmetric, wide_prior
 
 Complex = NDArray[np.complex128]
 
@@ -51,14 +51,13 @@ def innovations_model(model: LinearModel, view: View, interval: float) -> Innova
     if model.step is not None:
         interval = max(round(interval / model.step), 1) * model.step
     F, Q = model.transition(interval)
-    basis, states = _observable_part(F, view.H, model.names)
+    basis, states = _observable_part(F, view.H, model.states)
     H, cross = view.H @ basis, basis.T @ model.carried_cross(view, interval)
     F, Q = basis.T @ F @ basis, basis.T @ Q @ basis
     if not states:
         return InnovationsModel(interval, (), F, cross, H, view.R)
 
-    seen = LinearModel(states, F, Q, interval, Q, np.eye(len(F)), ())
-    doubled = powers(seen.riccati(View(H, view.R, cross), interval))
+    doubled = powers(RiccatiMap.of(F, Q, H, view.R, cross))
     P = doubled[-1](np.diag(wide_prior(doubled)))
     S = symmetric(H @ P @ H.T + view.R)
     K = np.linalg.solve(S, (F @ P @ H.T + cross).T).T

@@ -1,11 +1,11 @@
 """A filter as plain matrices: its equations linearised at one point, and its sensors' rates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from kalmq.tools.analyze.riccati import Matrix, RiccatiMap, discretise, repeat, symmetric
+from kalmq.tools.analyze.riccati import Matrix, RiccatiMap
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,12 +42,12 @@ class LinearSensor:
 
 @dataclass(frozen=True, slots=True)
 class LinearModel:
+    states: tuple[str, ...]
+    """All of the model's, hidden ones too."""
     names: tuple[str, ...]
-    """States, then outputs."""
-    A: Matrix
-    """The Jacobian of the rate, or of the next state if there is a `step`."""
-    Q: Matrix
-    """The spectral density, or the covariance per step."""
+    """What is published: the other states, then outputs."""
+    transition: Callable[[float], tuple[Matrix, Matrix]]
+    """F and Q over so many seconds, which are a whole number of steps if the model has them."""
     step: float | None
     prior: Matrix
     """Infinite on the diagonal where the state starts from the first readings."""
@@ -57,32 +57,17 @@ class LinearModel:
     forgetting: float = 1.0
     """The covariance is divided by this before each reading."""
 
-    def transition(self, dt: float) -> tuple[Matrix, Matrix]:
-        """F and Q over dt, which is a whole number of steps if the model has them."""
-        if self.step is None:
-            F, Q = discretise(self.A, self.Q, dt)
-        else:
-            F, Q = repeat(self.A, self.Q, round(dt / self.step))
-        return F, Q
-
     def carried_cross(self, view: View, dt: float) -> Matrix:
         """The covariance of the process noise over dt with the noise of a reading at its start."""
         if self.step is None or dt < self.step / 2:
             return np.zeros_like(view.cross)
-        return np.asarray(np.linalg.matrix_power(self.A, round(dt / self.step) - 1) @ view.cross)
+        return np.asarray(self.transition(dt - self.step)[0] @ view.cross)
 
     def riccati(self, view: View, dt: float, following: float = 1.0) -> RiccatiMap:
-        """A reading, and then dt up to the `following` readings.
-
-        What the reading tells of the process noise moves from Q into F.
-        """
-        F, Q = self.transition(dt)
-        cross = self.carried_cross(view, dt)
-        weighted = np.linalg.solve(view.R, view.H)
-        F = F - cross @ weighted
-        Q = symmetric(Q - cross @ np.linalg.solve(view.R, cross.T))
+        """A reading, and then dt up to the `following` readings, before each of which it forgets."""
+        step = RiccatiMap.of(*self.transition(dt), view.H, view.R, self.carried_cross(view, dt))
         growth = min(self.forgetting**-0.5, 1e6 ** (1 / following)) ** following
-        return RiccatiMap(F * growth, symmetric(view.H.T @ weighted), Q * growth**2)
+        return RiccatiMap(step.F * growth, step.G, step.Q * growth**2)
 
 
 def stack(views: Sequence[View]) -> View:

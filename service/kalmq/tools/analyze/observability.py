@@ -13,7 +13,7 @@ import numpy as np
 from kalmq.config.errors import Location
 from kalmq.estimators.system import System
 from kalmq.models.spec import FilterSpec
-from kalmq.tools.analyze.point import generic_point, generic_rows, plain
+from kalmq.tools.analyze.point import fields_of, generic_point, generic_rows, plain
 from kalmq.tools.analyze.riccati import Matrix
 
 _PATHS = 3
@@ -42,8 +42,6 @@ class Unobservable:
 
 def observability_warnings(spec: FilterSpec) -> list[tuple[Location, str]]:
     """For `kalmq check`: where and what."""
-    if spec.engine_only:
-        return []
     at = ("filters", spec.name, "model", "states")
     return [((*at, group.states[0]), group.message) for group in unobservable(spec)]
 
@@ -54,7 +52,7 @@ def unobservable(spec: FilterSpec, sensors: Collection[str] | None = None) -> li
     used = [
         index
         for index, sensor in enumerate(spec.sensors)
-        if sensor.measured and (sensors is None or sensor.name in sensors)
+        if fields_of(spec, index) and (sensors is None or sensor.name in sensors)
     ]
     with np.errstate(all="ignore"):
         paths = [_sensitivities(spec, system, used, np.random.default_rng(seed)) for seed in range(_PATHS)]
@@ -63,10 +61,11 @@ def unobservable(spec: FilterSpec, sensors: Collection[str] | None = None) -> li
     if not hidden:
         return []
     linked = np.abs(min(hidden, key=np.trace)) > 1e-6
-    for _ in spec.states:
+    states = list(spec.config.model.states)
+    for _ in states:
         linked = linked @ linked
     groups = dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in linked if row.any())
-    return [Unobservable(tuple(spec.states[index] for index in group)) for group in groups]
+    return [Unobservable(tuple(states[index] for index in group)) for group in groups]
 
 
 def _sensitivities(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -36,10 +37,15 @@ def plain(spec: FilterSpec) -> FilterSpec:
     ]
 
 
+def fields_of(spec: FilterSpec, sensor: int) -> tuple[str, ...]:
+    """The keys of what a sensor measures or assumes."""
+    return tuple(field.key for field in spec.equations.sensors[sensor].measuring)
+
+
 def settable(spec: FilterSpec) -> set[str]:
     """The names that a point gives values to."""
     sent = {f"msg.{column.name}" for own in spec.sensors for column in own.columns if column.kind == "msg"}
-    return {*spec.states, *spec.inputs, *sent}
+    return {*spec.config.model.states, *spec.inputs, *sent}
 
 
 def generic_point(spec: FilterSpec, system: System, random: np.random.Generator) -> Point:
@@ -50,7 +56,7 @@ def generic_point(spec: FilterSpec, system: System, random: np.random.Generator)
     x = np.where(np.isfinite(mean), mean + offset * np.minimum(spread, 1.0) * (mean == 0), offset)
     # A table column named like a state holds anchors, and a device is usually among its anchors.
     table = [row for own in spec.sensors if own.config.table for row in own.config.table.rows.values()]
-    for index, name in enumerate(spec.states):
+    for index, name in enumerate(spec.config.model.states):
         anchors = [row[name] for row in table if name in row]
         if anchors and np.isnan(mean[index]):
             x[index] = np.mean(anchors) + 0.1 * offset[index] * (np.ptp(anchors) or 10)
@@ -105,7 +111,9 @@ def generic_rows(sensor: SensorSpec, random: np.random.Generator) -> Matrix:
 
 def moved_to(spec: FilterSpec, point: Point, given: Mapping[str, Sequence[float]]) -> Point:
     """The point with the user's values put in. Readings take several values of a `msg.` name in turn."""
-    x = np.array([given.get(name, [old])[0] for name, old in zip(spec.states, point.x, strict=True)])
+    x = np.array(
+        [given.get(name, [old])[0] for name, old in zip(spec.config.model.states, point.x, strict=True)]
+    )
     u = np.array([given.get(name, [old])[0] for name, old in zip(spec.inputs, point.u, strict=True)])
     all_rows = []
     for sensor, rows in zip(spec.sensors, point.rows, strict=True):
@@ -122,7 +130,9 @@ def moved_to(spec: FilterSpec, point: Point, given: Mapping[str, Sequence[float]
 
 def describe_point(spec: FilterSpec, system: System, point: Point) -> dict[str, list[float]]:
     """The values that the results depend on, under the names that `moved_to` takes."""
-    pairs = zip(spec.states + spec.inputs, [*point.x.tolist(), *point.u.tolist()], strict=True)
+    pairs = zip(
+        [*spec.config.model.states, *spec.inputs], [*point.x.tolist(), *point.u.tolist()], strict=True
+    )
     values = {name: [value] for name, value in pairs}
     for sensor, rows in zip(spec.sensors, point.rows, strict=True):
         for column, sent in zip(sensor.columns, rows.T.tolist(), strict=False):
@@ -130,9 +140,9 @@ def describe_point(spec: FilterSpec, system: System, point: Point) -> dict[str, 
                 values[f"msg.{column.name}"] = sent[:1] if len(set(sent)) == 1 else sent
 
     def matrices(at: Point) -> Matrix:
-        parts = [*system.dynamics(at.x, at.u)[1:], _output_jacobian(spec, system, at)]
+        parts = [*system.dynamics(at.x, at.u)[1:], system.outputs(at.x, at.u)[1]]
         for index, rows in enumerate(at.rows):
-            if spec.sensors[index].measured:
+            if fields_of(spec, index):
                 view = _view(spec, system, index, at, rows[0], 1.0)
                 parts += [view.H, view.R]
         return np.concatenate([part.ravel() for part in parts])
@@ -150,52 +160,53 @@ def linearise(spec: FilterSpec, system: System, point: Point, intervals: Mapping
     sensors = tuple(
         LinearSensor(
             sensor.name,
-            sensor.measured,
+            fields_of(spec, index),
             intervals[sensor.name],
             _distinct([_view(spec, system, index, point, row, intervals[sensor.name]) for row in rows]),
         )
         for index, (sensor, rows) in enumerate(zip(spec.sensors, point.rows, strict=True))
-        if sensor.measured and sensor.name in intervals
+        if sensor.name in intervals
     )
-    published = np.vstack([np.eye(len(A)), _output_jacobian(spec, system, point)])
+    published = np.vstack([np.eye(len(A))[: len(spec.states)], system.outputs(point.x, point.u)[1]])
     views = [view for sensor in sensors for view in sensor.views]
     if not all(
         np.isfinite(part).all() for part in [A, Q, *(view.H for view in views), *(view.R for view in views)]
     ):
-        where = ", ".join(f"{name}={value:g}" for name, value in zip(spec.states, point.x, strict=True))
+        where = ", ".join(
+            f"{name}={value:g}" for name, value in zip(spec.config.model.states, point.x, strict=True)
+        )
         raise ConfigError(
             f'The equations of "{spec.name}" have no finite slope at {where}. '
             "Choose a point with --at NAME=VALUE."
         )
-    forgetting = spec.config.model.forgetting
     return LinearModel(
-        spec.names, A, Q, system.step, system.prior()[1], np.nan_to_num(published), sensors, forgetting
+        states=tuple(spec.config.model.states),
+        names=spec.names,
+        transition=cache(partial(system.transition, point.x, point.u)),
+        step=system.step,
+        prior=system.prior()[1],
+        published=np.nan_to_num(published),
+        sensors=sensors,
+        forgetting=spec.config.model.forgetting,
     )
 
 
 def _view(spec: FilterSpec, system: System, index: int, point: Point, row: Matrix, interval: float) -> View:
     sensor = spec.sensors[index]
     # Noise may depend on the reading itself, which is taken to be the expected one.
-    expected = dict(zip(sensor.measured, system.measure(index, point.x, point.u, row).h, strict=True))
+    expected = dict(zip(fields_of(spec, index), system.measure(index, point.x, point.u, row).h, strict=True))
     row = row.copy()
     for position, column in enumerate(sensor.columns):
         if column.kind == "field" and column.name in expected:
             row[position] = expected[column.name]
     measurement = system.measure(index, point.x, point.u, row, interval)
     given = sensor.config.cross_covariance or {}
-    cross = [[given.get(state, {}).get(field, 0.0) for field in sensor.measured] for state in spec.states]
+    cross = [
+        [given.get(state, {}).get(field, 0.0) for field in expected] for state in spec.config.model.states
+    ]
     return View(measurement.H, measurement.R, np.array(cross))
 
 
 def _distinct(views: list[View]) -> tuple[View, ...]:
     same = all(np.array_equal(view.H, views[0].H) and np.array_equal(view.R, views[0].R) for view in views)
     return tuple(views[:1] if same else views)
-
-
-def _output_jacobian(spec: FilterSpec, system: System, point: Point) -> Matrix:
-    jacobian = np.zeros((len(spec.outputs), len(point.x)))
-    for index, size in enumerate(1e-6 * np.maximum(np.abs(point.x), 1e-3) if spec.outputs else ()):
-        nudge = size * (np.arange(len(point.x)) == index)
-        change = system.outputs(point.x + nudge, point.u) - system.outputs(point.x - nudge, point.u)
-        jacobian[:, index] = change / (2 * size)
-    return jacobian

@@ -10,7 +10,7 @@ from kalmq.engine.batch import Readings
 from kalmq.engine.engine import Engine
 from kalmq.estimators.system import System
 from kalmq.models.spec import FilterSpec
-from kalmq.tools.analyze.point import Point
+from kalmq.tools.analyze.point import Point, fields_of
 from kalmq.tools.analyze.riccati import Matrix
 from kalmq.tools.fields import device_index, measured_values, period_of
 
@@ -25,7 +25,7 @@ def recorded_intervals(spec: FilterSpec, readings: Readings) -> dict[str, float]
     for index, sensor in enumerate(spec.sensors):
         own = readings.sensor == index
         gaps = np.diff(readings.time[own])[np.diff(device[own]) == 0] / 1e9
-        if sensor.measured and (gaps > 0).any():
+        if fields_of(spec, index) and (gaps > 0).any():
             usual = gaps[(gaps >= 0) & (gaps <= 5 * np.quantile(gaps[gaps > 0], 0.9))]
             intervals[sensor.name] = float(f"{usual.mean():.3g}")
     return intervals
@@ -41,7 +41,10 @@ def recorded_point(
     own = np.flatnonzero(device == np.bincount(device).argmax())
     until = readings.take(own[: min(len(own) // 2 + 1, _MOST_READINGS)])
     estimates = Engine(spec, limits).process(until).estimates
-    x = estimates.mean[-1, : len(spec.states)] if len(estimates) else fallback.x
+    x = fallback.x.copy()
+    if len(estimates):
+        # Hidden states are not published, and stay as they were.
+        x[: len(spec.states)] = estimates.mean[-1, : len(spec.states)]
     u, rows = np.zeros(len(spec.inputs)), []
     for index, sensor in enumerate(spec.sensors):
         sent = until.values[until.sensor == index][-_ROWS:, : len(sensor.columns)]

@@ -9,7 +9,6 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import expm
 
 Matrix = NDArray[np.float64]
 
@@ -24,6 +23,13 @@ class RiccatiMap:
     F: Matrix
     G: Matrix
     Q: Matrix
+
+    @classmethod
+    def of(cls, F: Matrix, Q: Matrix, H: Matrix, R: Matrix, cross: Matrix) -> Self:
+        """With a covariance `cross` between the two noises, what the reading tells of Q moves into F."""
+        weighted = np.linalg.solve(R, H)
+        unexplained = symmetric(Q - cross @ np.linalg.solve(R, cross.T))
+        return cls(F - cross @ weighted, symmetric(H.T @ weighted), unexplained)
 
     def update(self, P: Matrix) -> Matrix:
         """The covariance after the update alone."""
@@ -79,25 +85,3 @@ def wide_prior(maps: list[RiccatiMap]) -> Matrix:
         first = (wide == 0) & (information > 1e-200)
         wide[first] = 1e6 / information[first]
     return np.where(wide > 0, wide, 1e6)
-
-
-def discretise(A: Matrix, Q: Matrix, dt: float) -> tuple[Matrix, Matrix]:
-    """F and Q over dt. Van Loan's exponential overflows on a long step, so a short one is doubled."""
-    n = len(A)
-    halvings = max(0, int(np.ceil(np.log2(max(np.abs(np.linalg.eigvals(A)).max() * dt, 1e-300)))))
-    scale = max(np.abs(Q).max(), 1e-300)
-    block = expm(np.block([[-A, Q / scale], [np.zeros((n, n)), A.T]]) * (dt / 2**halvings))
-    F = block[n:, n:].T
-    return repeat(F, symmetric(F @ block[:n, n:]) * scale, 2**halvings)
-
-
-def repeat(F: Matrix, Q: Matrix, times: int) -> tuple[Matrix, Matrix]:
-    """F and Q of several equal steps."""
-    total_F, total_Q = np.eye(len(F)), np.zeros_like(Q)
-    while times:
-        if times & 1:
-            total_F, total_Q = F @ total_F, F @ total_Q @ F.T + Q
-        times >>= 1
-        if times:
-            F, Q = F @ F, F @ Q @ F.T + Q
-    return total_F, total_Q

@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import reduce
+from itertools import compress
 
 import numpy as np
 
@@ -74,7 +75,10 @@ def steady_state(model: LinearModel) -> SteadyState:
     for sensor in model.sensors:
         view = sensor.views[0]
         gains[sensor.name] = np.asarray(np.linalg.solve(view.R, view.H @ after).T, np.float64)
-        gains[sensor.name][vanishing[: len(P)]] = 0
+        known = [
+            model.states.index(name) for name in compress(model.names, vanishing) if name in model.states
+        ]
+        gains[sensor.name][known] = 0
     radius = np.abs(np.linalg.eigvals(doubled[0].closed_loop(P))).max()
     forgets = radius < 1 and (converged or bounded.all())
     settling = np.array(

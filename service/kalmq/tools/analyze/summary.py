@@ -24,7 +24,8 @@ def _sections(analysis: Analysis) -> Iterator[str]:
     steady = analysis.steady
     yield f"Filter {analysis.spec.name}\n"
     if steady is None:
-        yield from paragraph("No sensor measures anything, so the estimate is only a prediction.")
+        yield from paragraph(str(analysis.why_not_steady))
+        yield from _observability(analysis)
         return
     rates = [
         (name, f"{figure(1 / interval)} Hz", _SOURCES[analysis.rate_sources[name]].format(name))
@@ -43,11 +44,7 @@ def _sections(analysis: Analysis) -> Iterator[str]:
         yield ""
         yield from paragraph(f"The numbers for auto {source}: {numbers}")
 
-    yield "\nObservability\n"
-    for group in analysis.unobservable:
-        yield from paragraph(group.message[0].upper() + group.message[1:])
-    if not analysis.unobservable:
-        yield from paragraph("The sensors can determine every state.")
+    yield from _observability(analysis)
 
     yield "\nSteady-state accuracy (one standard deviation)\n"
     yield from _accuracy(analysis, steady)
@@ -55,8 +52,8 @@ def _sections(analysis: Analysis) -> Iterator[str]:
     header = [f"{sensor.name}.{field}" for sensor in analysis.model.sensors for field in sensor.fields]
     sizes = dict(zip(analysis.model.names, steady.worst.tolist(), strict=True))
     noise = np.sqrt(np.concatenate([np.diag(sensor.typical.R) for sensor in analysis.model.sensors]))
-    scale = _sizes(sizes, analysis.spec.states)[:, None] / np.where(noise > 0, noise, math.nan)
-    yield from _matrix(np.hstack(list(steady.gains.values())), analysis.spec.states, header, scale)
+    scale = _sizes(sizes, analysis.model.states)[:, None] / np.where(noise > 0, noise, math.nan)
+    yield from _matrix(np.hstack(list(steady.gains.values())), analysis.model.states, header, scale)
 
     for sensor in analysis.model.sensors:
         if sensor.name in analysis.innovations:
@@ -67,6 +64,14 @@ def _sections(analysis: Analysis) -> Iterator[str]:
         yield from _comparison(comparison)
     for label, reason in analysis.not_compared.items():
         yield f"\nNo spectrum of {label}: {reason}."
+
+
+def _observability(analysis: Analysis) -> Iterator[str]:
+    yield "\nObservability\n"
+    for group in analysis.unobservable:
+        yield from paragraph(group.message[0].upper() + group.message[1:])
+    if not analysis.unobservable:
+        yield from paragraph("The sensors can determine every state.")
 
 
 def _point(analysis: Analysis) -> str:

@@ -22,7 +22,7 @@ _DASHES: Any = ("-", (0, (4, 4)), "-", (0, (4, 4)), (0, (1, 2)), (0, (1, 3)))
 def analysis_rows(analysis: Analysis) -> list[Row]:
     steady = analysis.steady
     if steady is None:
-        return [heading(f"Filter {analysis.spec.name}: no sensor measures anything")]
+        return [heading(f"Filter {analysis.spec.name}: there is no steady state to draw")]
     rates = ", ".join(f"{name} at {1 / interval:.3g} Hz" for name, interval in steady.cycle.intervals.items())
     names = analysis.model.names[:_MOST_STATES]
     metres = [analysis.metres_per_unit(name) for name in names]

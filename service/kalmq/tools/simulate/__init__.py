@@ -1,7 +1,6 @@
 """Readings drawn from a filter's own model, with their truth.
 
-The equations are evaluated with NumPy over a whole fleet at once, and share nothing with the compiled
-estimators but the parser. So a simulation is an independent check of them.
+The equations are the engine's own, through `kalmq.estimators.system`.
 """
 
 from kalmq.tools.simulate.plan import Fault, Plan

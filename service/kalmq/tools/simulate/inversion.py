@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kalmq.tools.simulate.equations import Array, times
+from kalmq.tools.simulate.arrays import Array, times
 
 _POSITIVE_ATTEMPTS = 24
 _ATTEMPTS = 36

@@ -6,19 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from kalmq.config.sensor import FieldConfig
+from kalmq.estimators.system import System
 from kalmq.models.dynamics import period_of
-from kalmq.models.spec import Column, SensorSpec
-from kalmq.tools.simulate.equations import (
-    Array,
-    Equations,
-    evaluate,
-    evaluate_matrix,
-    square_root,
-    times,
-    wrap,
-)
-from kalmq.tools.simulate.formulas import Scope, formula, names_in
+from kalmq.models.equations import FieldEquations
+from kalmq.models.scope import mask_of
+from kalmq.models.spec import Column
+from kalmq.models.structure import members
+from kalmq.tools.simulate.arrays import Array, square_root, times, wrap
 from kalmq.tools.simulate.inversion import invert
 from kalmq.tools.simulate.plan import Plan, Range
 from kalmq.tools.simulate.start import middle
@@ -39,31 +33,34 @@ class Draw:
     """What each reading sets the sensor's inputs to."""
     state: Array
     inputs: Array
-    process_draw: Array
-    """In a discrete model, the standard normal numbers behind the noise of the step that follows."""
 
 
 class Sensor:
     def __init__(
-        self, spec: SensorSpec, equations: Equations, plan: Plan, period: float, random: np.random.Generator
+        self, system: System, index: int, plan: Plan, period: float, random: np.random.Generator
     ) -> None:
-        self.spec = spec
-        self._equations = equations
+        self.spec, equations = system.spec.sensors[index], system.spec.equations.sensors[index]
+        self.period = period
+        self._system, self._index = system, index
         self._plan = plan
-        self._period = period
         self._random = random
         self._devices = len(plan.ids)
-        fields = spec.config.fields
-        self._setting = {key: field for key, field in fields.items() if field.sets}
-        self._measuring = {key: fields[key] for key in spec.measured}
-        self._own = {column.name: at for at, column in enumerate(spec.columns) if column.kind == "field"}
-        self._rows = list(spec.config.table.rows.values()) if spec.config.table else [{}]
+        self._setting_places = [at for at, field in enumerate(equations.setting) if field.over is None]
+        self._setting = [equations.setting[at] for at in self._setting_places]
+        self._measuring_places = [
+            at for at, own in enumerate(equations.measuring) if own.config.assumes is None
+        ]
+        self._measuring = [equations.measuring[at] for at in self._measuring_places]
+        """The fields that a device sends, unlike averages and assumptions, and their places among all."""
+        self._own = {column.name: at for at, column in enumerate(self.spec.columns) if column.kind == "field"}
+        self._rows = list(self.spec.config.table.rows.values()) if self.spec.config.table else [{}]
         self._mood = random.standard_normal((self._devices, len(self._setting)))
-        self._faults = [fault for fault in plan.faults if fault.sensor == spec.name]
-        self._frozen = np.full((len(self._rows), self._devices, len(spec.columns)), np.nan)
-        self.inputs = [equations.spec.inputs.index(str(field.sets)) for field in self._setting.values()]
+        self._faults = [fault for fault in plan.faults if fault.sensor == self.spec.name]
+        self._frozen = np.full((len(self._rows), self._devices, len(self.spec.columns)), np.nan)
+        self.inputs = [field.input for field in self._setting]
+        self.has_averages = len(self._setting) < len(equations.setting)
 
-    def begin(self, numbers: NDArray[np.int64], seconds: Array, process_noises: int) -> Draw:
+    def begin(self, numbers: NDArray[np.int64], seconds: Array) -> Draw:
         """Draw all that does not depend on the state: table rows, `msg.` values and inputs."""
         shape = (len(numbers), self._devices)
         row = numbers % len(self._rows)
@@ -72,40 +69,42 @@ class Sensor:
             if column.kind == "row":
                 values[..., at] = np.array([each.get(column.name, np.nan) for each in self._rows])[row, None]
             else:
-                values[..., at] = self._random.uniform(*self._range_of(column), shape)
-        sets = self._send(self._setting, self._next_inputs(len(numbers)), values, self._equations.parameters)
-        spec = self._equations.spec
-        blanks = (np.zeros((*shape, size)) for size in (len(spec.states), len(spec.inputs), process_noises))
-        return Draw(seconds, row, values, sets, *blanks)
+                values[..., at] = self._random.uniform(*self._range_of(column, at), shape)
+        sets = self._send(self._setting, self._next_inputs(len(numbers)), values)
+        state, inputs = (
+            np.zeros((*shape, size)) for size in (self._system.size, len(self._system.spec.inputs))
+        )
+        return Draw(seconds, row, values, sets, state, inputs)
+
+    def sense(self, draw: Draw, samples: dict[str, Array]) -> None:
+        """Replace the inputs whose fields sense one of these vectors."""
+        for quantity, vectors in samples.items():
+            if places := [at for at, field in enumerate(self._setting) if field.config.senses == quantity]:
+                draw.sets[..., places] = vectors
+        draw.inputs[..., self.inputs] = self._send(self._setting, draw.sets, draw.values)
 
     def measure(self, draw: Draw) -> tuple[Array, NDArray[np.bool_]]:
         """Fill in the measuring fields. Returns their errors, and which readings are outliers."""
         shape = draw.values.shape[:-1]
         outlier = self._random.random(shape) < self._plan.outliers * bool(self._measuring)
         if not self._measuring:
+            self._freeze(draw)
             return np.zeros((*shape, 0)), outlier
-        fields = list(self._measuring.values())
-        world = self._equations.scope(draw.state, draw.inputs)
-        measures = [field.measures for field in fields]
-        self._send(
-            self._measuring, evaluate(measures, self._scope(world, draw.values), shape), draw.values, world
-        )
-        scope = self._scope(world, draw.values)
-        true = evaluate(measures, scope, shape)
-        covariance = self._covariance(scope, true)
-        error = self._noise(covariance, draw)
+        # What is measured, and its noise, may depend on the values sent. So they are first made the true
+        # ones.
+        self._send(self._measuring, self._expected(draw)[0], draw.values)
+        true, covariance = self._expected(draw)
+        error = self._noise(covariance)
         std = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
         for fault in self._faults:
             affected = self._affected(draw, fault.start, list(fault.devices))[..., None]
             error = np.where(affected, fault.noise * error + fault.bias * std, error)
-        wild = self._random.uniform(*self._plan.outlier_size, error.shape) * self._random.choice(
-            [-1, 1], error.shape
-        )
-        error = np.where(outlier[..., None], wild * std, error)
-        self._send(self._measuring, true + error, draw.values, world)
+        sizes = self._random.uniform(*self._plan.outlier_size, error.shape)
+        error = np.where(outlier[..., None], sizes * self._random.choice([-1, 1], error.shape) * std, error)
+        self._send(self._measuring, true + error, draw.values)
         self._freeze(draw)
-        sent = self._reported(self._measuring, draw.values, world)
-        return wrap(sent - true, [period_of(field) for field in fields]), outlier
+        sent = self._reported(self._measuring, draw.values)
+        return wrap(sent - true, [period_of(field.config) for field in self._measuring]), outlier
 
     def heard(self, draw: Draw) -> NDArray[np.bool_]:
         silent = np.zeros(draw.values.shape[:-1], bool)
@@ -131,89 +130,72 @@ class Sensor:
             mood += _INPUT_MEMORY * self._mood
             self._mood = mood
         inputs: Array = ndtr(moods)
-        for at, field in enumerate(self._setting.values()):
+        for at, field in enumerate(own.config for own in self._setting):
             low, high = self._plan.values.get(str(field.sets)) or _inside(field.range, (-1, 1))
             inputs[..., at] = low + (high - low) * inputs[..., at]
         return inputs
 
-    def _range_of(self, column: Column) -> Range:
+    def _range_of(self, column: Column, at: int) -> Range:
         name = f"{column.kind}.{column.name}"
         if name in self._plan.values:
             return self._plan.values[name]
-        for field in self._measuring.values():
-            if name in names_in(field.std) | names_in(field.density):
-                usual = field.std_default or field.std_min or 2.0
-                return _inside(column.options.range, (usual, min(4 * usual, field.std_max or np.inf)))
+        for field in self._measuring:
+            if column.kind == "msg" and (mask_of("v", field.std) & ~field.own) >> at & 1:
+                # It is an accuracy that the sensor reports.
+                usual = field.config.std_default or field.config.std_min or 2.0
+                return _inside(column.options.range, (usual, min(4 * usual, field.config.std_max or np.inf)))
         return _inside(column.options.range, (-np.pi, np.pi) if column.angle else (1, 30))
 
-    def _scope(self, world: Scope, values: Array) -> Scope:
-        columns = enumerate(self.spec.columns)
-        return world | {f"{column.kind}.{column.name}": values[..., at] for at, column in columns}
+    def _expected(self, draw: Draw) -> tuple[Array, Array]:
+        """h and R, of the fields that are sent. Where the model has no noise for one, it gets none."""
+        found = self._system.measure(self._index, draw.state, draw.inputs, draw.values, self.period)
+        places = self._measuring_places
+        return found.h[..., places], np.nan_to_num(found.R[..., places, :][..., places])
 
-    def _reported(self, fields: dict[str, FieldConfig], values: Array, world: Scope) -> Array:
-        """What the filter takes these fields to say."""
-        scope = self._scope(world, values)
-        result = np.zeros((*values.shape[:-1], len(fields)))
-        for at, (key, field) in enumerate(fields.items()):
-            result[..., at] = (
-                values[..., self._own[key]] if field.value is None else formula(field.value)(scope)
-            )
-        return result
+    def _reported(self, fields: list[FieldEquations], values: Array) -> Array:
+        """What the filter takes the setting fields, or the measuring ones, to say."""
+        if all(field.config.value is None for field in fields):
+            return values[..., [self._own[field.key] for field in fields]]
+        if fields is self._setting:
+            return self._system.settings(self._index, values)[..., self._setting_places]
+        return self._system.measure(self._index, (), (), values).z[..., self._measuring_places]
 
-    def _send(self, fields: dict[str, FieldConfig], wanted: Array, values: Array, world: Scope) -> Array:
+    def _send(self, fields: list[FieldEquations], wanted: Array, values: Array) -> Array:
         """Set `values` so that the fields say what is wanted, as far as they can. Returns what they say."""
-        periods = [period_of(field) for field in fields.values()]
-        for at, (key, field) in enumerate(fields.items()):
-            if field.value is None:
-                values[..., self._own[key]] = _turned(wanted[..., at], periods[at], field.range)
+        periods = [period_of(field.config) for field in fields]
+        for at, field in enumerate(fields):
+            if field.config.value is None:
+                values[..., self._own[field.key]] = _turned(wanted[..., at], periods[at], field.config.range)
         taken = set() if fields is self._setting else self._behind(self._setting)
         if unknown := sorted(self._behind(fields) - taken):
 
             def residual(guess: Array) -> Array:
                 trial = values.copy()
                 trial[..., unknown] = guess
-                return wrap(self._reported(fields, trial, world) - wanted, periods)
+                return wrap(self._reported(fields, trial) - wanted, periods)
 
             low, high = np.array([_bounds(self.spec.columns[at].options.range) for at in unknown]).T
             values[..., unknown] = invert(residual, values[..., unknown], low, high, self._random)
             for at in (at for at in unknown if self.spec.columns[at].angle):
                 values[..., at] = _turned(values[..., at], 2 * np.pi, self.spec.columns[at].options.range)
-        return self._reported(fields, values, world)
+        return self._reported(fields, values)
 
-    def _behind(self, fields: dict[str, FieldConfig]) -> set[int]:
+    def _behind(self, fields: list[FieldEquations]) -> set[int]:
         """The columns from which the `value:` fields are computed, but for those that the plan fixes."""
-        names = {name for field in fields.values() for name in names_in(field.value)} - {*self._plan.values}
-        columns = enumerate(self.spec.columns)
-        return {at for at, column in columns if column.kind == "msg" and f"msg.{column.name}" in names}
+        columns = {at: self.spec.columns[at] for field in fields for at in members(field.own)}
+        return {
+            at
+            for at, own in columns.items()
+            if own.kind == "msg" and f"msg.{own.name}" not in self._plan.values
+        }
 
-    def _covariance(self, scope: Scope, true: Array) -> Array:
-        shape = true.shape[:-1]
-        covariance = np.zeros((*true.shape, true.shape[-1]))
-        for at, field in enumerate(self._measuring.values()):
-            own = scope | {"value": true[..., at]}
-            std, density = np.moveaxis(evaluate([field.std, field.density], own, shape), -1, 0)
-            if field.std_default is not None:
-                std = np.where((std > 0) & (std <= (field.std_max or np.inf)), std, field.std_default)
-            std = np.clip(np.abs(std), field.std_min or 0, field.std_max or np.inf)
-            covariance[..., at, at] = std**2 + density**2 / self._period
-        if self.spec.config.covariance:
-            covariance += evaluate_matrix(self.spec.config.covariance, scope, shape)
-        return covariance
-
-    def _noise(self, covariance: Array, draw: Draw) -> Array:
+    def _noise(self, covariance: Array) -> Array:
         standard = self._random.standard_normal(covariance.shape[:-1])
-        for at, field in enumerate(self._measuring.values()):
-            if freedom := field.student_t:
+        for at, field in enumerate(self._measuring):
+            if freedom := field.config.student_t:
                 heavy = self._random.standard_t(freedom, standard.shape[:-1])
                 standard[..., at] = heavy * np.sqrt((freedom - 2) / freedom)
-        cross = self.spec.config.cross_covariance
-        if not cross:
-            return times(square_root(covariance), standard)
-        # With w = L n and cov(w, v) = S:  v = Sᵀ L⁺ᵀ n + an independent rest.
-        states = self._equations.spec.states
-        shared = np.array([[cross.get(state, {}).get(key, 0) for state in states] for key in self._measuring])
-        gain = shared @ np.linalg.pinv(self._equations.noise(draw.state, draw.inputs)).mT
-        return times(gain, draw.process_draw) + times(square_root(covariance - gain @ gain.mT), standard)
+        return times(square_root(covariance), standard)
 
 
 def _bounds(valid: tuple[float | None, float | None] | None) -> Range:

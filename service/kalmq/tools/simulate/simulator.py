@@ -1,5 +1,6 @@
 """The schedule of a simulated fleet, and the way its readings arrive."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -9,16 +10,20 @@ from numpy.typing import NDArray
 
 from kalmq.config.errors import suggest
 from kalmq.engine.batch import UNSTAMPED, Readings
+from kalmq.estimators.system import System
 from kalmq.models.spec import FilterSpec
 from kalmq.payloads.decode.sensor import SELF_TIMED
-from kalmq.tools.simulate.equations import Array, Equations
-from kalmq.tools.simulate.motion import Discrete, choose_motion
+from kalmq.tools.simulate import motion
+from kalmq.tools.simulate.arrays import Array, wrap
+from kalmq.tools.simulate.carrier import SAMPLES_A_SECOND, Carrier, needs_carrier
 from kalmq.tools.simulate.plan import Plan, SimulationError
 from kalmq.tools.simulate.sensors import Draw, Sensor
 from kalmq.tools.simulate.start import first_states
 
 _TRANSIT_NS = 2_000_000
 """How long a message takes that is not held up."""
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,31 +65,33 @@ class Simulator:
     """A simulation in instalments. All devices keep one schedule, each shifted by its own offset."""
 
     def __init__(self, spec: FilterSpec, plan: Plan) -> None:
-        spec.require_plain("simulate")
         _check_names(spec, plan)
         self.spec = spec
         self._plan = plan
         self._ids = plan.ids
         self._random = random = np.random.default_rng(plan.seed)
-        self._equations = equations = Equations(spec, self._ids)
-        step = spec.config.model.step
-        tick_ns = 1000 if step is None else max(1, round(step * 1e9))
-        rates = [plan.rates.get(sensor.name, plan.rate or 1 / (step or 1)) for sensor in spec.sensors]
-        self._periods_ns = [max(1, round(1e9 / rate / tick_ns)) * tick_ns for rate in rates]
+        self._system = System(spec, self._ids)
+        if spec.has_assumptions and not needs_carrier(spec):
+            log.warning('The simulation of "%s" does not make its assumptions true.', spec.name)
+        self._periods_ns, tick_ns = _periods(spec, plan)
         self._sensors = [
-            Sensor(sensor, equations, plan, period / 1e9, random)
-            for sensor, period in zip(spec.sensors, self._periods_ns, strict=True)
+            Sensor(self._system, index, plan, period / 1e9, random)
+            for index, period in enumerate(self._periods_ns)
         ]
-        # Sensors take turns, those that set inputs first. On a discrete model's grid they report together.
-        self._turns = np.argsort(np.argsort([not sensor.inputs for sensor in self._sensors], kind="stable"))
-        shortest_us = min(self._periods_ns) // 1000 if step is None else 0
-        self._phases_ns = self._turns * (shortest_us // len(rates)) * 1000
-        offsets_ns = random.integers(0, shortest_us or 1, len(self._ids)) * 1000
+        # Sensors take turns, those that set inputs first. On a grid they report together.
+        order = [(index != spec.equations.leader, not own.inputs) for index, own in enumerate(self._sensors)]
+        self._turns = np.argsort(sorted(range(len(order)), key=order.__getitem__))
+        shortest_us = min(self._periods_ns) // 1000
+        on_grid = spec.config.model.step is not None or spec.equations.leader is not None
+        self._phases_ns = self._turns * (0 if on_grid else shortest_us // len(order)) * 1000
+        offsets_ns = (
+            random.integers(0, 1 if spec.config.model.step else shortest_us or 1, len(self._ids)) * 1000
+        )
         self._starts_ns = plan.start_ns + -plan.start_ns % tick_ns + offsets_ns
         self._inputs = np.zeros((len(self._ids), len(spec.inputs)))
-        with np.errstate(all="ignore"):
-            self._state = first_states(equations, plan, random)
-            self._motion = choose_motion(equations, random, self._state, self._inputs)
+        self._state: Array | None = None
+        """It is drawn at the first reading, since an initial value may come from that one's inputs."""
+        self._carrier: Carrier | None = None
         self._now_ns = 0
         self._until_ns = 0
         self._on_the_way: list[Simulation] = []
@@ -116,29 +123,67 @@ class Simulator:
         first, end = (-((phase - moment) // period) for moment in (self._until_ns, until_ns))
         numbers = np.arange(first, end, dtype=np.int64)
         times_ns = phase + numbers * period
-        noises = self._motion.next_draw.shape[-1] if isinstance(self._motion, Discrete) else 0
-        return times_ns, self._sensors[index].begin(numbers, times_ns / 1e9, noises)
+        return times_ns, self._sensors[index].begin(numbers, times_ns / 1e9)
 
     def _move(self, draws: list[tuple[NDArray[np.int64], Draw]]) -> None:
+        """Take the fleet through the readings in time order, and note its state and inputs at each."""
         schedule = sorted(
             (time_ns, int(self._turns[index]), index, number)
             for index, (times_ns, _) in enumerate(draws)
             for number, time_ns in enumerate(times_ns.tolist())
         )
         for time_ns, _, index, number in schedule:
-            if time_ns > self._now_ns:
-                self._state = self._motion.advance(self._state, self._inputs, (time_ns - self._now_ns) / 1e9)
-                self._now_ns = time_ns
-            draw = draws[index][1]
-            self._inputs[:, self._sensors[index].inputs] = draw.sets[number]
-            draw.state[number], draw.inputs[number] = self._state, self._inputs
-            if isinstance(self._motion, Discrete):
-                draw.process_draw[number] = self._motion.next_draw
-        if not np.isfinite(self._state).all():
+            sensor, draw = self._sensors[index], draws[index][1]
+            if index == self.spec.equations.leader:
+                self._inputs[:, sensor.inputs] = draw.sets[number]
+            state = self._state_at(time_ns)
+            self._inputs[:, sensor.inputs] = draw.sets[number]
+            if sensor.has_averages and not self._carrier:
+                gap = sensor.period if time_ns >= self._periods_ns[index] else 0.0
+                self._inputs = self._system.averages(index, state, self._inputs, draw.values[number], gap)
+            draw.state[number], draw.inputs[number] = state, self._inputs
+        if self._state is not None:
+            self._require_finite(self._state)
+        if self._carrier:
+            self._carry(self._carrier, [draw for _, draw in draws])
+
+    def _state_at(self, time_ns: int) -> Array:
+        if self._state is None:
+            self._state = first_states(self._system, self._plan, self._inputs, self._random)
+            if needs_carrier(self.spec):
+                self._carrier = Carrier(self._system, self._state, self._random)
+        if time_ns > self._now_ns:
+            seconds, self._now_ns = (time_ns - self._now_ns) / 1e9, time_ns
+            self._state = motion.advance(self._system, self._state, self._inputs, seconds, self._random)
+        if self._carrier:
+            self._carrier.hold(self._state)
+        return self._state
+
+    def _require_finite(self, state: Array) -> None:
+        rates = self._system.dynamics(state, self._inputs)[0]
+        if not (np.isfinite(state).all() and np.isfinite(rates).all()):
             raise SimulationError(
                 f'the model of "{self.spec.name}" is no longer finite after {self._now_ns / 1e9:g} s. '
                 "Shorten --duration, or start it elsewhere with --value."
             )
+
+    def _carry(self, carrier: Carrier, draws: list[Draw]) -> None:
+        for index, (sensor, draw) in enumerate(zip(self._sensors, draws, strict=True)):
+            if len(draw.seconds):
+                carrier.place(draw.state, draw.seconds)
+                if index == self.spec.equations.leader:
+                    sensor.sense(draw, carrier.samples(draw.state, draw.seconds, sensor.period))
+
+    def _truth(self, draw: Draw) -> Array:
+        """States, then outputs. An angle is wrapped as it is published."""
+        spec, model = self.spec, self.spec.config.model
+        outputs, _ = self._system.outputs(draw.state, draw.inputs)
+        values = np.concatenate([draw.state[..., : len(spec.states)], outputs], axis=-1)
+        periods = np.array([*self._system.periods[: len(spec.states)], *spec.equations.output_periods])
+        ranges = [(model.states.get(name) or model.outputs[name]).range or (0, 0) for name in spec.names]
+        centres = np.where(periods > 0, np.array(ranges, float).mean(axis=1), 0.0)
+        truth: Array = centres + wrap(values - centres, periods)
+        return truth
 
     def _deliver(self, index: int, times_ns: NDArray[np.int64], draw: Draw) -> Simulation:
         sensor, plan, random = self._sensors[index], self._plan, self._random
@@ -165,10 +210,26 @@ class Simulator:
             values=_padded(draw.values[number, device], self.spec.width),
         )
         fields = max(len(each.measured) for each in self.spec.sensors)
-        truth = self._equations.truth(draw.state, draw.inputs)[number, device]
+        truth = self._truth(draw)[number, device]
         return Simulation(
             readings, truth, _padded(error[number, device], fields), outlier[number, device], device
         )
+
+
+def _periods(spec: FilterSpec, plan: Plan) -> tuple[list[int], int]:
+    """The nanoseconds between each sensor's readings, and the tick of which they all are multiples.
+
+    That is a discrete model's step. With leading inputs it is their period: a reading in between would need
+    the inputs of a sample that is not drawn yet.
+    """
+    step, leader = spec.config.model.step, spec.equations.leader
+    rates = [plan.rates.get(sensor.name, plan.rate or 1 / (step or 1)) for sensor in spec.sensors]
+    tick_ns = 1000 if step is None else max(1, round(step * 1e9))
+    if leader is not None:
+        if needs_carrier(spec):
+            rates[leader] = plan.rates.get(spec.sensors[leader].name, plan.rate or SAMPLES_A_SECOND)
+        tick_ns *= max(1, round(1e9 / rates[leader] / tick_ns))
+    return [max(1, round(1e9 / rate / tick_ns)) * tick_ns for rate in rates], tick_ns
 
 
 def _padded(values: Array, width: int) -> Array:

@@ -14,7 +14,7 @@ from kalmq.engine.batch import NO_TIME, Estimates, Readings
 from kalmq.files import FileOptions, load_readings
 from kalmq.files.options import FileError, log
 from kalmq.models.resolve import resolve
-from kalmq.models.spec import FilterSpec
+from kalmq.models.spec import METRES_A_DEGREE, FilterSpec
 from kalmq.tools.fields import device_index
 from kalmq.tools.tune.likelihood import Array
 
@@ -22,7 +22,6 @@ _TIME_COLUMNS = ("time", "ts", "timestamp", "t")
 _ANY_DEVICE = "*"
 _LONGEST_GAP = 5
 """Usual intervals of the reference, across which it is interpolated."""
-_METRES_A_DEGREE = 111_200.0
 
 
 class Errors(NamedTuple):
@@ -71,7 +70,7 @@ class Truth:
         unit = np.ones_like(error)
         for place, state in enumerate(states if spec.config.model.geographic else ()):
             lat = np.radians(estimates.mean[:, spec.states.index("lat")])
-            factors = {"lat": _METRES_A_DEGREE, "lon": _METRES_A_DEGREE * np.cos(lat)}
+            factors = {"lat": METRES_A_DEGREE, "lon": METRES_A_DEGREE * np.cos(lat)}
             unit[:, place] = factors.get(spec.states[state], 1.0)
         known = np.isfinite(error).all(axis=1) & bool(states)
         covariance = estimates.covariance[:, states][:, :, states] * unit[:, None] * unit[:, :, None]

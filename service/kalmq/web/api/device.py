@@ -10,7 +10,7 @@ from kalmq.diagnostics.verdict import LABELS, Verdicts
 from kalmq.diagnostics.verdict_words import explain, learnt_values
 from kalmq.engine.batch import Estimates, Outcome
 from kalmq.models.expressions import Node, compute, parse
-from kalmq.models.spec import FilterSpec, SensorSpec
+from kalmq.models.spec import METRES_A_DEGREE, FilterSpec, SensorSpec
 from kalmq.payloads.encode.encoder import Encoder
 from kalmq.web.api.listing import Document, units_of
 
@@ -49,6 +49,7 @@ def describe_device(capture: Capture) -> Document:
         "verdict": LABELS[verdicts.device_verdict[0]],
         "score": float(verdicts.device_score[0]),
         "geographic": spec.config.model.geographic,
+        "metres_a_degree": METRES_A_DEGREE,
         "periods": {name: period for name, period in zip(spec.names, periods, strict=True) if period},
         "units": units_of(spec),
         "estimate": next(iter(Encoder(spec).documents(capture.latest)), None),

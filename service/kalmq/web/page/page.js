@@ -4,7 +4,6 @@ import { drawCharts, quantitiesOf } from "./charts.js";
 
 const POLL_MS = 1000;
 const MOST_READINGS = 3000;
-const METRES_PER_DEGREE = 111200;
 
 const byId = (id) => document.getElementById(id);
 const view = { key: null, device: null, readings: [], paused: false, round: 0, timer: null };
@@ -123,11 +122,11 @@ function showList({ matches, devices }, filters, chosen) {
 // As many decimals as give the uncertainty two digits.
 const decimalsFor = (std) => (std > 0 ? Math.min(12, Math.max(0, 1 - Math.floor(Math.log10(std)))) : 3);
 
-function withUncertainty({ estimate: { state, std }, geographic, units }, name) {
+function withUncertainty({ estimate: { state, std }, geographic, metres_a_degree, units }, name) {
   const value = fixed(state[name], decimalsFor(std[name]));
   const margin = std[name].toFixed(decimalsFor(std[name]));
   if (!geographic || !["lat", "lon"].includes(name)) return `${value} ± ${margin}${spaced(units[name])}`;
-  const metres = std[name] * METRES_PER_DEGREE * (name === "lon" ? Math.cos((state.lat * Math.PI) / 180) : 1);
+  const metres = std[name] * metres_a_degree * (name === "lon" ? Math.cos((state.lat * Math.PI) / 180) : 1);
   return `${value}° ± ${metres.toFixed(decimalsFor(metres))} m`;
 }
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmq.models.expressions import Node, names, parse
+from kalmq.models.expressions import Node, parse
 from kalmq.models.operations import ARITHMETIC
 
 Scope = dict[str, Any]
@@ -46,10 +46,6 @@ def _build(node: Node) -> Formula:
     function = _OPERATIONS.get(node.operation) or getattr(np, node.operation)
     arguments = [_build(argument) for argument in node.arguments]
     return lambda scope: function(*[argument(scope) for argument in arguments])
-
-
-def names_in(text: str | float | None) -> set[str]:
-    return set() if text is None else names(text)
 
 
 def degree(node: Node, degrees: Mapping[str, int]) -> int:

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from kalmq.models.dynamics import period_of
 from kalmq.models.scope import STAND_IN_NOISE, STAND_IN_STD
 from kalmq.models.spec import FilterSpec
-from kalmq.tools.simulate.formulas import Scope, formula
+from kalmq.tools.simulate.arrays import square_root, wrap
+from tests.support.reference.formulas import Scope, formula
 
 Array = NDArray[np.float64]
 
@@ -29,30 +30,6 @@ def evaluate_matrix(
     rows: Sequence[Sequence[float | str]], scope: Mapping[str, Any], shape: Sequence[int]
 ) -> Array:
     return np.stack([evaluate(row, scope, shape) for row in rows], axis=-2)
-
-
-def square_root(covariance: Array) -> Array:
-    """L with L Lᵀ = covariance, which may be singular and may mix very different scales."""
-    scale = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))
-    divisor = np.where(scale > 0, scale, 1.0)
-    correlation = covariance / divisor[..., :, None] / divisor[..., None, :]
-    values, vectors = np.linalg.eigh(np.nan_to_num(correlation))
-    root: Array = (vectors * np.sqrt(np.where(values > 1e-13, values, 0))[..., None, :]) @ vectors.mT
-    return scale[..., :, None] * root
-
-
-def times(matrix: Array, vector: Array) -> Array:
-    """Each matrix times its own vector."""
-    product: Array = np.einsum("...ij,...j->...i", matrix, vector)
-    return product
-
-
-def wrap(values: Array, periods: Sequence[float]) -> Array:
-    result = values.copy()
-    for index, period in enumerate(periods):
-        if period:
-            result[..., index] -= period * np.round(result[..., index] / period)
-    return result
 
 
 class Equations:
