@@ -6,8 +6,9 @@ CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
 # Python compiles the few modules that are imported; pip would spend longer on all the others.
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --no-compile --constraint $(CONSTRAINTS)
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: help demo kernels test test-checked test-cluster test-lowest test-home-assistant lint format dashboards constraints
+.PHONY: help demo kernels test test-slow coverage test-checked test-cluster test-lowest test-home-assistant lint format dashboards constraints
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1: /p' Makefile
@@ -15,12 +16,20 @@ help: ## List the targets
 demo: $(VENV)/.runtime ## Run a simulated fleet through the daemon (ARGS="--duration 30")
 	$(BIN)/kalmq demo $(ARGS)
 
-test: kernels ## Run the tests (ARGS="-k rewind")
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+test: kernels ## Run all but the slow tests (ARGS="-k rewind")
+	$(PYTEST) --dist loadfile $(ARGS)
+
+test-slow: kernels ## Run the tests that take many seconds each
+	$(PYTEST) --dist loadfile -m slow $(ARGS)
+
+coverage: export KALMQ_INTERPRET = 1
+coverage: $(VENV)/.dev ## Measure the branch coverage of the engine and the estimators, as plain Python
+	$(PYTEST) -m 'not slow and not many_readings' --cov --cov-report term-missing:skip-covered \
+		tests/engine tests/estimators tests/kernels/test_checked.py $(ARGS)
 
 test-checked: export KALMQ_CHECKED = 1
 test-checked: $(VENV)/.dev ## Test the engine and the estimators with every array access checked
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 tests/engine tests/estimators tests/kernels $(ARGS)
+	$(PYTEST) tests/engine tests/estimators tests/kernels $(ARGS)
 
 test-cluster: kernels ## Test the cluster and the stores in network namespaces (needs root)
 	$(BIN)/python -m tests.support.hosts $(BIN)/pytest -m '' tests/cluster tests/store $(ARGS)

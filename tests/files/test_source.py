@@ -45,6 +45,16 @@ def test_gzip_is_known_by_its_content_and_used_up_to_a_cut(tmp_path, caplog):
     assert "cut short" in caplog.text
 
 
+def test_a_log_that_was_emptied_under_its_writer_loses_one_line(tmp_path):
+    line = json_lines(entry({"ts": 1, "v": 2}))
+    assert table(load(save(tmp_path, "\0" * 101 + "\n" + line * 2))) == [("a", 1, 2)] * 2
+
+
+def test_windows_text_may_begin_far_into_a_file_of_utf_8(tmp_path):
+    found = table(load(save(tmp_path, (TEXT * 60).encode() + "300,Kühl,1\r\n".encode("cp1252"))))
+    assert {device for device, *_ in found} == {"Kühl"} and found[-1] == ("Kühl", 300, 1)
+
+
 def test_another_code_page_can_be_named(tmp_path, caplog):
     path = save(tmp_path, "ts,device,v\n1,Łódź,2\n".encode("cp1250"))
     assert table(load(path, encoding="cp1250")) == [("Łódź", 1, 2)]

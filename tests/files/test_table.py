@@ -19,6 +19,8 @@ FORMS = {
     "windows-1252": CLEAN.encode("cp1252"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
+    "line ends translated twice": CLEAN.replace("\n", "\r\r\n"),
+    "dos end of file": CLEAN + "\x1a",
     "no last line end": CLEAN.rstrip(),
     "tabs": CLEAN.replace(",", "\t"),
     "decimal commas": SEMICOLONS,

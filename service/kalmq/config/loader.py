@@ -1,5 +1,6 @@
 """YAML text to a validated `Config`."""
 
+import io
 import logging
 import os
 import re
@@ -16,7 +17,7 @@ from kalmq.config.base import Written
 from kalmq.config.errors import ConfigError, Location, Source
 from kalmq.config.quantities import member_name, members
 from kalmq.config.schema import Config
-from kalmq.config.text import from_windows, wide_encoding
+from kalmq.config.text import as_text, from_windows
 from kalmq.config.validation import explain
 
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
@@ -44,16 +45,11 @@ def read_config_text(path: str | os.PathLike[str]) -> str:
         data = Path(path).read_bytes()
     except OSError as error:
         raise ConfigError(f"{path}: cannot be read: {error.strerror}.") from None
-    encoding = wide_encoding(data)
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise ConfigError(f"{path}:1: the text is damaged. Save the file as UTF-8.") from None
-        text = from_windows(data)
-        # Which code page it is only matters outside comments.
-        if not all(line.partition("#")[0].isascii() for line in text.splitlines()):
-            log.warning("%s: not UTF-8, so read as Windows-1252. Save it as UTF-8 to be sure.", path)
+    unicode = as_text(io.BytesIO(data), data, newline="").read()
+    text = from_windows(unicode)
+    # Which code page it is only matters outside comments.
+    if text != unicode and not all(line.partition("#")[0].isascii() for line in text.splitlines()):
+        log.warning("%s: not UTF-8, so read as Windows-1252. Save it as UTF-8 to be sure.", path)
     text = text.lstrip("\ufeff").removesuffix("\x1a")
     return _NO_BREAK.sub(lambda found: found[0].replace("\u00a0", " "), text)
 

@@ -1,28 +1,27 @@
-"""Telling how a text file is encoded."""
+"""How the bytes of a file become text."""
 
-import codecs
+import io
+import json
+from typing import BinaryIO
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
-def wide_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32, if a file's first bytes show it by their mark or by the zeros in them."""
-    for mark, name in _MARKS:
-        if start.startswith(mark):
-            return name
-    even, odd = start[:400:2], start[1:400:2]
-    for zeros, others, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > len(zeros) / 2 and others.count(0) <= len(others) / 10:
-            return name
-    return None
+def as_text(
+    stream: BinaryIO, start: bytes, encoding: str | None = None, newline: str | None = None
+) -> io.TextIOWrapper:
+    """Unless it is named, the encoding is UTF-8, UTF-16 or UTF-32, which the first bytes tell as for JSON.
+
+    A byte that is no UTF-8 stays in the text as a surrogate, for `from_windows`.
+    """
+    # A log that was emptied under its writer begins with zeros, which are no UTF-32.
+    found = "utf-8" if start.startswith(bytes(4)) else json.detect_encoding(start)
+    keeps_bytes = not encoding and found.startswith("utf-8")
+    return io.TextIOWrapper(
+        stream, encoding or found, "surrogateescape" if keeps_bytes else "replace", newline
+    )
 
 
-def from_windows(data: bytes) -> str:
-    """Text in which the bytes that are not UTF-8 are in the code page that Western Windows saves in."""
-    return data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
+def from_windows(text: str) -> str:
+    """Read the bytes that were no UTF-8 in the code page that Western Windows saves in."""
+    return text.translate(_WINDOWS_1252)

@@ -1,4 +1,8 @@
-"""Finding a table's delimiter and header, and matching its columns to what the sensors read."""
+"""Finding a table's delimiter and header, and matching its columns to what the sensors read.
+
+The delimiter is the one under which the header has the names that the sensors read. A general sniffer does
+not know those, and is misled by a title above the table or by decimal commas.
+"""
 
 import csv
 import re

@@ -1,5 +1,6 @@
 """Any file that kalmq reads, as batches of messages."""
 
+import io
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,7 +8,7 @@ from itertools import chain
 from pathlib import Path
 
 from kalmq.config.service import LimitsConfig
-from kalmq.config.text import wide_encoding
+from kalmq.config.text import as_text
 from kalmq.files import logs
 from kalmq.files.cells import UnitColumn
 from kalmq.files.history import influx
@@ -18,7 +19,7 @@ from kalmq.files.history.parquet import read_parquet
 from kalmq.files.history.rows import Row, as_messages
 from kalmq.files.layout import SAMPLE_LINES
 from kalmq.files.options import FileError, FileOptions, Problems
-from kalmq.files.source import Content, Lines, as_utf8, opened, read_lines, seekable
+from kalmq.files.source import Content, Lines, opened, read_lines, seekable, text_of
 from kalmq.files.table import Table
 from kalmq.files.template import TopicTemplate
 from kalmq.payloads.decode.sensor import SensorReader
@@ -97,8 +98,9 @@ class MessageFile:
             with seekable(content) as file:
                 yield from self._from_rows(_BINARY[self.format](file, self.problems))
         elif self.format == "gpx":
-            data = b"".join(as_utf8(content, encoding, self.problems))
-            yield from self._from_rows(read_gpx(data, self.stem, self.problems))
+            with text_of(content, encoding, self.problems) as text:
+                whole = text.read()
+            yield from self._from_rows(read_gpx(whole, self.stem, self.problems))
         else:
             source = read_lines(content, encoding, self._longest, self.problems)
             first = next((batch for batch in source if any(map(bytes.strip, batch.lines))), None)
@@ -189,7 +191,7 @@ class MessageFile:
 
 def _by_start(start: bytes, path: str) -> str | None:
     """The formats that are not read line by line. A file whose start is damaged is known by its name."""
-    text = start[:4096].decode(wide_encoding(start) or "utf-8", errors="replace").lstrip("\ufeff \t\r\n")
+    text = as_text(io.BytesIO(start), start).read(4096).lstrip("\ufeff \t\r\n")
     marks = {
         "parquet": start.startswith(b"PAR1"),
         "mcap": start.startswith(b"\x89MCAP"),

@@ -1,18 +1,18 @@
 """A file or standard input as numbered lines of UTF-8, whatever it was compressed or encoded with."""
 
-import codecs
 import gzip
 import io
+import shutil
 import sys
 import tempfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import chain
+from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, TextIO
 
-from kalmq.config.text import from_windows, wide_encoding
+from kalmq.config.text import as_text, from_windows
 from kalmq.files.options import FileError, Problems
 from kalmq.files.progress import progress_bar
 
@@ -21,7 +21,7 @@ BATCH_LINES = 4096
 _BLOCK_BYTES = 1 << 18
 _BATCH_BYTES = 16 << 20
 _START_BYTES = 512
-_ADDED_END = b"\n"
+_DOS_END_OF_FILE = "\x1a"
 _TOO_LONG = "the line is too long for limits.payload_bytes. Split a JSON array with: jq -c '.[]'"
 _OTHER_FILES = {
     b"PK\x03\x04": "a zip archive or a spreadsheet. Unpack it, or save it as CSV",
@@ -41,33 +41,32 @@ class Lines(NamedTuple):
     lines: list[bytes]
 
 
-class _Raw(io.RawIOBase):
-    """A stream whose start can be looked at, and whose progress can be shown."""
+class Content(NamedTuple):
+    start: bytes
+    """The first few hundred bytes at least, unless there are fewer."""
+    stream: BinaryIO
+    """All of it, from the start."""
+    file: BinaryIO | None
+    """The same, if it can be read in any order."""
 
-    def __init__(self, stream: BinaryIO, advance: Callable[[int], object]) -> None:
-        self._stream, self._advance = stream, advance
-        self.start = self._pending = stream.read(_START_BYTES)
-        self._position = 0
+
+class _Joined(io.RawIOBase):
+    """Blocks of bytes as one stream, whose start can be looked at first."""
+
+    def __init__(self, blocks: Iterator[bytes]) -> None:
+        self.start = b""
+        while len(self.start) < _START_BYTES and (block := next(blocks, b"")):
+            self.start += block
+        self._blocks, self._pending = blocks, memoryview(self.start)
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data = self._pending[: len(buffer)] or self._stream.read(len(buffer))
-        self._pending = self._pending[len(data) :]
-        buffer[: len(data)] = data
-        self._position += len(data)
-        self._advance(self._position)
-        return len(data)
-
-
-class Content(NamedTuple):
-    start: bytes
-    """The first few hundred bytes at least, unless there are fewer."""
-    blocks: Iterator[bytes]
-    """All of it, from the start."""
-    file: BinaryIO | None
-    """The same, if it can be read in any order."""
+        pending = self._pending or memoryview(next(self._blocks, b""))
+        count = min(len(buffer), len(pending))
+        buffer[:count], self._pending = pending[:count], pending[count:]
+        return count
 
 
 @contextmanager
@@ -78,15 +77,15 @@ def opened(path: str, problems: Problems, *, progress: bool) -> Iterator[Content
             stream = sys.stdin.buffer if path == "-" else stack.enter_context(Path(path).open("rb"))
         except OSError as error:
             raise FileError(f"{path}: cannot be read: {error.strerror}.") from None
-        raw = _Raw(stream, stack.enter_context(progress_bar(problems.name, stream, progress)))
-        zipped = raw.start[:2] == b"\x1f\x8b"
-        blocks, start = _unzipped(raw, problems) if zipped else _blocks(raw), b""
-        while len(start) < _START_BYTES and (block := next(blocks, b"")):
-            start += block
+        data = _Joined(_blocks(stream, stack.enter_context(progress_bar(problems.name, stream, progress))))
+        if zipped := data.start.startswith(b"\x1f\x8b"):
+            data = _Joined(_unzipped(data, problems))
         for mark, kind in _OTHER_FILES.items():
-            if start.startswith(mark):
+            if data.start.startswith(mark):
                 raise FileError(f"{problems.name}: this is {kind}.")
-        yield Content(start, chain([start], blocks), stream if stream.seekable() and not zipped else None)
+        yield Content(
+            data.start, io.BufferedReader(data), stream if stream.seekable() and not zipped else None
+        )
 
 
 @contextmanager
@@ -96,24 +95,37 @@ def seekable(content: Content) -> Iterator[BinaryIO]:
         yield content.file
         return
     with tempfile.TemporaryFile() as copy:
-        copy.writelines(content.blocks)
+        shutil.copyfileobj(content.stream, copy)
         copy.seek(0)
         yield copy
 
 
+@contextmanager
+def text_of(content: Content, encoding: str | None, problems: Problems) -> Iterator[TextIO]:
+    """Every kind of line end reads as a line feed."""
+    text = as_text(content.stream, content.start, encoding)
+    try:
+        yield text
+    except UnicodeError as error:
+        raise FileError(f"{problems.name}: cannot be read as {text.encoding}: {error}.") from None
+
+
 def read_lines(content: Content, encoding: str | None, longest: int, problems: Problems) -> Iterator[Lines]:
-    """Batches of lines. Lines of more than `longest` bytes are reported and come as blank ones."""
-    for batch in _batches(_split(as_utf8(content, encoding, problems), longest, problems)):
-        yield _tidied(batch, problems)
+    """Batches of lines. Lines of more than `longest` characters are reported and come as blank ones."""
+    with text_of(content, encoding, problems) as text:
+        yield from _batches(_lines(text, longest, problems))
 
 
-def _blocks(raw: _Raw) -> Iterator[bytes]:
-    while block := raw.read(_BLOCK_BYTES):
+def _blocks(stream: BinaryIO, show_position: Callable[[int], object]) -> Iterator[bytes]:
+    position = 0
+    while block := stream.read(_BLOCK_BYTES):
+        position += len(block)
+        show_position(position)
         yield block
 
 
-def _unzipped(raw: _Raw, problems: Problems) -> Iterator[bytes]:
-    archive = gzip.GzipFile(fileobj=io.BufferedReader(raw))
+def _unzipped(data: _Joined, problems: Problems) -> Iterator[bytes]:
+    archive = gzip.GzipFile(fileobj=io.BufferedReader(data))
     try:
         while block := archive.read1(_BLOCK_BYTES):
             yield block
@@ -124,72 +136,38 @@ def _unzipped(raw: _Raw, problems: Problems) -> Iterator[bytes]:
         raise FileError(f"{problems.name}: the gzip data is damaged. Get a new copy of the file.") from None
 
 
-def as_utf8(content: Content, encoding: str | None, problems: Problems) -> Iterator[bytes]:
-    encoding = encoding or wide_encoding(content.start)
-    if encoding is None:
-        yield from content.blocks
-        return
-    decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
+def _lines(text: TextIO, longest: int, problems: Problems) -> Iterator[bytes]:
+    pieces = iter(partial(text.readline, longest + 1), "")
+    for number, line in enumerate(pieces, 1):
+        if line.endswith("\n"):
+            yield line[:-1].encode() if line.isascii() else _in_utf8(line[:-1], problems)
+        elif len(line) > longest:
+            problems.bad_line(number, _TOO_LONG)
+            next((rest for rest in pieces if rest.endswith("\n")), None)
+            yield b""
+        elif not problems.cut_short:
+            # After a cut, the last line is left out: what remains of a number would be read as another.
+            problems.open_line = number
+            yield _in_utf8(line.removesuffix(_DOS_END_OF_FILE), problems)
+
+
+def _in_utf8(line: str, problems: Problems) -> bytes:
+    """Without a byte-order mark, which joined files have in the middle too."""
     try:
-        for block in content.blocks:
-            yield decoder.decode(block).encode(errors="replace")
-    except UnicodeError as error:
-        raise FileError(f"{problems.name}: cannot be read as {encoding}: {error}.") from None
-
-
-def _split(blocks: Iterable[bytes], longest: int, problems: Problems) -> Iterator[list[bytes]]:
-    """Lines end in LF, CRLF, CR, or the CR CR LF that a Windows program makes by translating twice."""
-    count, rest, overlong = 0, b"", False
-    for block in chain(blocks, _last_line_end(problems)):
-        data = rest + block
-        body = data.rstrip(b"\r") if data.endswith(b"\r") and not data.endswith(b"\r\r\r") else data
-        lines = body.replace(b"\r\r\n", b"\n").splitlines() if b"\r" in body else body.splitlines()
-        rest = (lines.pop() if lines and not body.endswith((b"\n", b"\r")) else b"") + data[len(body) :]
-        if overlong and lines:
-            lines[0], overlong = b"", False
-        if len(rest) > longest:
-            if not overlong:
-                problems.bad_line(count + len(lines) + 1, _TOO_LONG)
-            rest, overlong = b"", True
-        count += len(lines)
-        if block != _ADDED_END:
-            problems.open_line = count + 1 if rest and not rest.endswith(b"\r") else 0
-        yield lines
-
-
-def _last_line_end(problems: Problems) -> Iterator[bytes]:
-    """A line that was cut stays open, since what is left of a number would be read as another."""
-    if not problems.cut_short:
-        yield _ADDED_END
-
-
-def _batches(pieces: Iterable[list[bytes]]) -> Iterator[Lines]:
-    """Batches end after a fixed number of lines, so that results do not depend on how the bytes came."""
-    first, size, lines = 1, 0, []
-    for piece in pieces:
-        lines += piece
-        size += sum(map(len, piece))
-        while len(lines) >= BATCH_LINES or size > _BATCH_BYTES:
-            batch, lines, size = lines[:BATCH_LINES], lines[BATCH_LINES:], 0
-            yield Lines(first, batch)
-            first += len(batch)
-    if lines:
-        yield Lines(first, lines)
-
-
-def _tidied(batch: Lines, problems: Problems) -> Lines:
-    """Drop byte-order marks, which joined files have in the middle too, and DOS's end-of-file mark."""
-    lines = batch.lines
-    if not all(map(bytes.isascii, lines)):
-        lines = [line if line.isascii() else _recoded(line, problems) for line in lines]
-    if lines[-1].endswith(b"\x1a"):
-        lines[-1] = lines[-1][:-1]
-    return Lines(batch.first, lines)
-
-
-def _recoded(line: bytes, problems: Problems) -> bytes:
-    try:
-        return line.decode().lstrip("\ufeff").encode()
-    except UnicodeDecodeError:
+        return line.lstrip("\ufeff").encode()
+    except UnicodeEncodeError:
         problems.note("not UTF-8, so read as Windows-1252. If it is something else, say so with --encoding.")
-        return from_windows(line).encode()
+        return from_windows(line).encode(errors="replace")
+
+
+def _batches(lines: Iterable[bytes]) -> Iterator[Lines]:
+    """Batches end after a fixed number of lines, so that results do not depend on how the bytes came."""
+    first, size, batch = 1, 0, []
+    for line in lines:
+        batch.append(line)
+        size += len(line)
+        if len(batch) == BATCH_LINES or size > _BATCH_BYTES:
+            yield Lines(first, batch)
+            first, size, batch = first + len(batch), 0, []
+    if batch:
+        yield Lines(first, batch)

@@ -1,4 +1,8 @@
-"""Dates and times written as text."""
+"""Dates and times written as text.
+
+The standard library reads ISO 8601. The other forms are not left to a general parser such as dateutil, which
+makes a date of `09:15`, guesses at `03/04/2026`, and takes `GMT+0100` for an hour west of Greenwich.
+"""
 
 import re
 from datetime import UTC, datetime, timedelta, timezone

@@ -7,15 +7,11 @@ from kalmq.files.history.rows import Row, reading
 from kalmq.files.options import FileError, Problems
 
 
-def read_gpx(data: bytes, device: str, problems: Problems) -> Iterator[Row]:
+def read_gpx(text: str, device: str, problems: Problems) -> Iterator[Row]:
     import gpxpy
 
-    try:
-        text = data.decode()
-    except UnicodeDecodeError:
-        text = from_windows(data)
     with reading("GPX", "Export it again.", problems):
-        tracks = gpxpy.parse(text.strip("\ufeff\x1a\r\n\t ")).tracks
+        tracks = gpxpy.parse(from_windows(text).strip("\ufeff\x1a\r\n\t ")).tracks
     points = [point for track in tracks for segment in track.segments for point in segment.points]
     if not any(point.time for point in points):
         raise FileError(f"{problems.name}: the GPX file has no track with times. A route cannot be fused.")
