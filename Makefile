@@ -29,7 +29,7 @@ coverage: $(VENV)/.dev ## Measure the branch coverage of the engine and the esti
 
 test-checked: export KALMQ_CHECKED = 1
 test-checked: $(VENV)/.dev ## Test the engine and the estimators with every array access checked
-	$(PYTEST) tests/engine tests/estimators tests/kernels $(ARGS)
+	$(PYTEST) -m '' --ignore tests/kernels/test_interpreted.py tests/engine tests/estimators tests/kernels $(ARGS)
 
 test-cluster: kernels ## Test the cluster and the stores in network namespaces (needs root)
 	$(BIN)/python -m tests.support.hosts $(BIN)/pytest -m '' tests/cluster tests/store $(ARGS)
@@ -37,7 +37,8 @@ test-cluster: kernels ## Test the cluster and the stores in network namespaces (
 test-lowest: $(VENV)/.dev ## Run the tests with the oldest dependencies that pyproject.toml allows
 	$(BIN)/uv pip compile pyproject.toml $(addprefix --extra ,cluster mcap pandas parquet plot postgres) --python $(BIN)/python \
 		--resolution lowest-direct --only-binary :all: --no-header --no-annotate --quiet > $(VENV)/lowest.txt
-	$(MAKE) test VENV=$(VENV)/lowest CONSTRAINTS=$(VENV)/lowest.txt
+	$(MAKE) test test-slow VENV=$(VENV)/lowest CONSTRAINTS=$(VENV)/lowest.txt \
+		ARGS='--ignore tests/kernels/test_interpreted.py $(ARGS)'
 
 test-home-assistant: kernels ## Test against Home Assistant's core (PYTHON_FOR_HOME_ASSISTANT=python3.14)
 	$(PYTHON_FOR_HOME_ASSISTANT) -m venv $(VENV)/home-assistant

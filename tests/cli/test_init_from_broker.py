@@ -6,6 +6,8 @@ import signal
 import subprocess
 import sys
 
+import pytest
+
 from kalmq.config.loader import parse_yaml
 from tests.support.clients import Listener, publish
 from tests.support.homes import FOLLOWED, followed, home
@@ -20,6 +22,7 @@ def init(*arguments, **environment):
     return subprocess.Popen(command, text=True, env=os.environ | environment, **pipes)
 
 
+@pytest.mark.slow
 def test_it_only_listens_ends_at_ctrl_c_and_its_draft_runs(mosquitto, run_daemon):
     broker, live = mosquitto("log_type all"), [message[:2] for message in home() if not message[2]]
     publish(broker, [message[:2] for message in home() if message[2]], retain=True)
@@ -38,6 +41,7 @@ def test_it_only_listens_ends_at_ctrl_c_and_its_draft_runs(mosquitto, run_daemon
         wait_until(lambda: followed(json.loads(payload) for _, payload in heard.messages) == FOLLOWED)
 
 
+@pytest.mark.slow
 def test_a_password_is_used_and_never_written(mosquitto, tmp_path):
     passwords, secret = tmp_path / "passwords", tmp_path / "secret"
     subprocess.run([require_program("mosquitto_passwd"), "-c", "-b", passwords, "me", PASSWORD], check=True)
@@ -58,6 +62,7 @@ def test_a_password_is_used_and_never_written(mosquitto, tmp_path):
     assert ("Not authorized" in refused.communicate(timeout=30)[1], refused.returncode) == (True, 1)
 
 
+@pytest.mark.slow
 def test_an_absent_broker_is_not_waited_for():
     process = init(f"mqtt://127.0.0.1:{free_port()}")
     output, errors = process.communicate(timeout=30)

@@ -39,6 +39,7 @@ def test_a_bare_url_and_topic_are_recorded_byte_for_byte(broker, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_a_configuration_gives_the_topics_and_ctrl_c_ends_cleanly(broker, tmp_path):
     (tmp_path / "carts.yaml").write_text(json.dumps(carts(mqtt={"url": broker.url})))
     with record(tmp_path / "carts.yaml") as process:

@@ -76,6 +76,7 @@ def test_output_may_not_be_the_configuration(config):
     assert invoke("simulate", config, "--duration=1").count("\n") == 3
 
 
+@pytest.mark.slow
 def test_live_traffic_reaches_the_broker_and_never_before_its_stamp(config, broker, monkeypatch, tmp_path):
     monkeypatch.setenv("BROKER", broker.url)
     recording = tmp_path / "live.jsonl"
@@ -94,6 +95,7 @@ def test_live_traffic_reaches_the_broker_and_never_before_its_stamp(config, brok
     assert max(early) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["closed pipe", "Ctrl-C"])
 def test_interrupted_command_ends_without_a_word(config, ending):
     command = [*KALMQ, "simulate", config, "--duration=1000d"]

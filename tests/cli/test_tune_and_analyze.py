@@ -35,6 +35,7 @@ def verdicts(config, recording):
     return {row["verdict"] for row in json.loads(config.with_suffix(".json").read_text())["sensors"]}
 
 
+@pytest.mark.slow
 def test_tuning_mends_the_verdicts_and_changes_only_numbers(tmp_path):
     text = (
         f"# Kjøkken\nmqtt: {{url: '${{BROKER:-mqtt://localhost}}'}}{ROOMS.text(wall=0.1, desk=10)}".replace(
@@ -81,6 +82,7 @@ def test_analysis_needs_no_data(tmp_path):
     assert f"W(z) = (1 - {r / (before + r):.4g} z^-1) / (1 - z^-1)" in kalmq("analyze", config, *rates)
 
 
+@pytest.mark.slow
 def test_analysis_draws_a_recording_against_the_model(tmp_path):
     config, recording = files(tmp_path, CARTS.text(), CARTS.text())
     plot = tmp_path / "plot.svg"

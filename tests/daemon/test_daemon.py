@@ -238,6 +238,7 @@ def test_the_embedded_broker_serves_the_daemon_and_its_sensors(run_daemon):
         assert heard.json(1)[0]["state"]["x"] == pytest.approx(4.0)
 
 
+@pytest.mark.slow
 def test_the_process_reloads_on_sighup_refuses_a_twin_and_exits_cleanly_on_sigterm(broker, run_daemon):
     config, now = carts(log={"format": "json"}), time.time()
     daemon = run_daemon(broker, config)
@@ -276,6 +277,7 @@ def test_the_process_reloads_on_sighup_refuses_a_twin_and_exits_cleanly_on_sigte
     )
 
 
+@pytest.mark.slow
 def test_it_never_holds_the_compilers_or_the_scientific_libraries(broker, run_daemon, tmp_path):
     """Not even in a first start, with kernels and a model to compile and a unit to look up."""
     settings = carts()

@@ -74,6 +74,7 @@ def test_the_quantities_of_a_device_are_one_device_in_home_assistant(home):
     assert {config["unit_of_measurement"] for config in configs} == {"°C", "%"}
 
 
+@pytest.mark.slow
 def test_removing_a_device_and_then_a_filter_clears_their_messages_and_no_others(home):
     broker, daemon = home()
     before = retained(broker)

@@ -62,6 +62,7 @@ def test_compose_stack_listens_on_loopback_has_no_default_secret_and_mounts_what
     assert [mount for mount in mounts if mount[0] == "." and not (DEPLOY / "compose" / mount).exists()] == []
 
 
+@pytest.mark.slow
 def test_compose_simulator_accepts_its_options(monkeypatch):
     monkeypatch.setenv("KALMQ_TOKEN", "for-this-test")
     _, _, *options = read("compose/compose.yaml")["services"]["simulator"]["command"]

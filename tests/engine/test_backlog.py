@@ -21,6 +21,7 @@ def after(spec, readings):
     return engine.process(batch(spec, readings)), engine.evidence(["d"])
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize(("silence", "apart"), [(12, 3e-6), (1440, 3e-6), (1440, 0.2)])
 def test_a_backlog_is_spread_out_and_sets_neither_interval_nor_verdict(silence, apart):
     spec = make_spec({"level": {"noise": 0.05}}, {"a": {"t": {"measures": "level", "std": 0.3}}})

@@ -103,6 +103,7 @@ def test_confirm_sets_the_number_of_readings(confirm, on_sensor):
     assert np.flatnonzero(found.mean[:, 0] > 25)[0] == 9 + confirm
 
 
+@pytest.mark.many_readings
 def test_a_given_confirm_also_holds_where_jumps_have_been_learnt():
     values = noisy(([0] * 150 + [70] * 150) * 5)
     late = [(np.abs(follow(values, auto=True, confirm=n)[0] - values) > 30)[-310:].sum() for n in (None, 3)]
@@ -120,6 +121,7 @@ def owntracks(messages):
     return Fuser(parse_config(preset("owntracks").text)).feed_many(messages)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("glitches", [0, 0.03])
 @pytest.mark.parametrize("seed", range(5))
 def test_a_phone_is_followed_through_a_day(seed, glitches):
@@ -127,6 +129,7 @@ def test_a_phone_is_followed_through_a_day(seed, glitches):
     assert furthest_outside(owntracks(messages), places) < 200
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("interval", [60, 900, 3600])
 def test_a_car_that_reports_rarely_is_followed_within_two_fixes(interval):
     places = [np.array([52 + max(index - 4, 0) * 33 * interval / 111_200, 5]) for index in range(12)]

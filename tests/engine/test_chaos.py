@@ -28,6 +28,7 @@ def chaos(rng, device):
     return readings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_estimates_stay_finite_and_a_restored_engine_stays_equal(seed):
     rng = np.random.default_rng(seed)

@@ -41,6 +41,7 @@ def test_a_long_burst_of_scattered_outliers_never_moves_the_estimate():
     assert_allclose(levels(result)[1], 20, atol=0.3)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("estimator", ["ekf", "particle"])
 @pytest.mark.parametrize("junk", range(9))
 def test_three_agreeing_readings_are_enough_whatever_came_before(junk, estimator):
@@ -73,6 +74,7 @@ def test_a_sensor_of_other_states_does_not_block_a_recovery():
     assert_allclose(found.mean[-1], [500, 0], atol=0.5)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("estimator", ["ekf", "ukf"])
 @pytest.mark.parametrize("seed", range(5))
 def test_a_rover_that_was_carried_off_finds_itself(seed, estimator):
@@ -82,6 +84,7 @@ def test_a_rover_that_was_carried_off_finds_itself(seed, estimator):
     assert abs(wrapped(found.mean[-1, 2] - truth[-1, 2])) < 0.06
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize(("period_of_faulty", "period_of_sound"), [(1, 1), (0.1, 1), (1, 0.1), (1, 30)])
 def test_a_faulty_sensor_is_kept_out_and_taken_back(period_of_faulty, period_of_sound):
     readings = stream(
@@ -124,6 +127,7 @@ def test_two_sensors_that_both_leave_the_estimate_do_not_lock_each_other_out():
     assert min(abs(levels(fuse(room_spec("ab"), readings))[1][-1] - value) for value in (25, 40)) < 0.2
 
 
+@pytest.mark.many_readings
 def test_one_bad_anchor_of_a_sensor_does_not_pull_the_place():
     rng, anchors, readings = np.random.default_rng(3), [(0, 0), (10, 0), (0, 8), (10, 9)], []
     for index in range(600):
@@ -135,6 +139,7 @@ def test_one_bad_anchor_of_a_sensor_does_not_pull_the_place():
     assert np.abs(found.mean[20:] - [3, 5]).max() < 0.3
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("seed", range(5))
 def test_a_rover_recovers_in_ten_readings_even_after_a_long_run_of_junk(seed):
     rng = np.random.default_rng(seed)

@@ -59,6 +59,7 @@ def check_any_order(spec, readings, rng, within, ignores_repeats=False):
     return expected
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_any_order_with_start_up_inputs_outliers_and_recovery(estimator, seed):
@@ -72,6 +73,7 @@ def test_any_order_with_start_up_inputs_outliers_and_recovery(estimator, seed):
     assert Outcome.GATED in expected.outcome
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("seed", range(30))
 def test_any_order_with_faulty_sensors_steps_and_shared_stamps(seed):
     rng, readings = np.random.default_rng(seed), []
@@ -106,6 +108,7 @@ def test_any_order_with_discrete_steps_densities_repeats_and_faults(seed):
     assert {Outcome.IGNORED, Outcome.INVALID} <= set(expected.outcome)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("seed", range(16))
 def test_any_order_and_any_restart_with_learnt_noise_confirm_silence_and_ranges(seed):
     rng = np.random.default_rng(seed)
@@ -152,6 +155,7 @@ def test_other_values_or_another_topic_at_the_same_time_are_no_duplicates():
     assert_allclose(result.estimates.std[:, 0], 0.1 / np.sqrt([1, 2, 3]))
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("live_between", [False, True])
 def test_a_backlog_newest_first_is_not_filtered_over_and_over(live_between):
     spec, count = room_spec(), 3000

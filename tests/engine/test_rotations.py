@@ -76,6 +76,7 @@ def test_prediction_equals_the_integrated_matrix_and_its_linearisation():
     assert abs(P - slopes @ slopes.T).max() < 5e-3
 
 
+@pytest.mark.many_readings
 def test_it_starts_from_any_attitude_and_is_honest_live_and_smoothed():
     spec, rng, live, smoothed, gain = tracker(), np.random.default_rng(0), [], [], []
     starts = [
@@ -95,6 +96,7 @@ def test_it_starts_from_any_attitude_and_is_honest_live_and_smoothed():
     assert np.mean(gain) < 0.75
 
 
+@pytest.mark.many_readings
 def test_a_fixed_lag_gives_what_smoothing_the_readings_so_far_does():
     rng = np.random.default_rng(1)
     readings = sightings(rng, tumble(rng, Rotation.identity(), 80))
@@ -107,6 +109,7 @@ def test_a_fixed_lag_gives_what_smoothing_the_readings_so_far_does():
         assert (Rotation.from_rotvec(pair[0]) * Rotation.from_rotvec(pair[1]).inv()).magnitude() < 2e-4
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("jolt", [(0, 0, np.pi), (1.5, -1.5, 0), (0.4, 0, 0)])
 def test_it_recovers_from_a_jolt_and_ignores_a_lone_one(jolt):
     rng = np.random.default_rng(2)

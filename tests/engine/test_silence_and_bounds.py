@@ -44,6 +44,7 @@ def test_a_repeat_that_is_ignored_is_still_a_sign_of_life():
     assert engine.forecast(["d"], ns(EPOCH + 7200), 0)[0].age[0] == 60
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("estimator", ["ekf", "ukf", "particle"])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_trend_does_not_carry_the_estimate_past_a_bound(sign, estimator):

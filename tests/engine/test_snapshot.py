@@ -25,6 +25,7 @@ def fed(spec, readings):
     return engine
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize(
     "settings",
     [{}, {"estimator": "particle", "particles": 30}, {"publish": {"smoothed": {"lag": 3}}}],
@@ -46,6 +47,7 @@ def test_restoring_after_every_batch_changes_nothing(settings):
     assert_array_equal(restarted.evidence(["d"]).whiteness_p, steady.evidence(["d"]).whiteness_p)
 
 
+@pytest.mark.many_readings
 def test_a_snapshot_does_not_grow_with_age():
     sizes = [
         len(fed(room_spec(), [(i, "a", {"t": 20}) for i in range(n)]).export(["d"])[0]) for n in (100, 5000)

@@ -65,6 +65,7 @@ def test_one_range_and_bearing_give_the_place_and_its_covariance(distance, beari
     assert_allclose(found.covariance[0], expected, atol=1e-3 * expected.max())
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("origin", [(0, 0), (598_000, 6_643_000)])
 @pytest.mark.parametrize("seed", range(10))
 def test_ranges_give_the_least_squares_place(seed, origin):
@@ -82,6 +83,7 @@ def test_ranges_give_the_least_squares_place(seed, origin):
     assert (np.abs(found.mean - place) < 5 * found.std).all(), "a mirror image was published"
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("wrong", range(4))
 def test_an_outlier_among_the_first_ranges_is_left_out(wrong):
     place = np.array([3.0, 5.0])
@@ -91,6 +93,7 @@ def test_an_outlier_among_the_first_ranges_is_left_out(wrong):
     assert_allclose(found.mean[-1], place, atol=0.15)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("estimator", ["ekf", "ukf", "particle"])
 def test_rovers_find_their_place_and_heading_from_anywhere(estimator):
     rng, spec, errors = np.random.default_rng(1), rover_spec(estimator=estimator, particles=500), []
@@ -138,6 +141,7 @@ def test_an_unknown_heading_is_not_read_out_of_a_faint_hint(heading):
     assert found.mean[-1, 2] == pytest.approx(heading, abs=0.02)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("seed", range(10))
 def test_a_few_rough_signal_strengths_are_not_published_as_a_place(seed):
     rng, place, readings = np.random.default_rng(seed), np.array([3.0, 5.0]), []

@@ -24,12 +24,14 @@ def nees(misses, covariances):
     return np.einsum("ki,kij,kj->", misses, np.linalg.inv(covariances), misses) / misses.size
 
 
+@pytest.mark.slow
 def test_a_right_linear_model_has_unit_nees():
     readings, truth = carts()
     found = make_engine(cart_spec(publish={"covariance": True})).process(readings).estimates
     assert nees(found.mean - truth, found.covariance) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_a_right_model_has_unit_nis_and_fails_the_whiteness_test_as_often_as_chance(shuffled):
     engine, readings = make_engine(cart_spec()), carts()[0]
@@ -39,12 +41,14 @@ def test_a_right_model_has_unit_nis_and_fails_the_whiteness_test_as_often_as_cha
     assert 0.03 < (evidence.whiteness_p < 0.05).mean() < 0.07
 
 
+@pytest.mark.many_readings
 def test_too_little_process_noise_fails_the_whiteness_test():
     engine = make_engine(cart_spec(noise=0.5 / 30))
     engine.process(carts()[0])
     assert (engine.evidence(engine.devices).whiteness_p < 0.05).mean() > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["ekf", "ukf"])
 def test_a_right_nonlinear_model_has_unit_nis_and_nees(estimator):
     rng, spec = np.random.default_rng(22), rover_spec(True, estimator=estimator, publish={"covariance": True})
@@ -104,6 +108,7 @@ def test_a_reading_that_only_starts_the_filter_is_no_sample():
     assert (engine.evidence(["d"]).count[0, 0], engine.evidence(["d"]).samples[0, 0]) == (3, 2)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize(("true_std", "expected"), [(3, 3), (0.4, 0.4), (50, 5), (0.01, 0.2)])
 def test_adaptation_finds_the_noise_within_its_bounds(true_std, expected):
     sensor = {"fields": {"z": {"measures": "a", "std": 1}}, "adapt": {"window": 200}}

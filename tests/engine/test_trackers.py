@@ -37,6 +37,7 @@ def drive(places, speeds, **more):
     return follow(preset("gps").text, [("trackers/a/gps", own) for own in payloads])[0]
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("more", [{"course": 0}, {}], ids=["with a course", "without"])
 def test_a_vehicle_that_says_it_stands_stays_put_and_is_followed_at_once_when_it_leaves(more):
     places = np.array([[300.0 * max(k - 99, 0), 0] for k in range(105)])
@@ -102,6 +103,7 @@ def test_equal_values_are_one_reading_if_the_payload_names_the_device_and_else_t
     assert len(Fuser(parse_config(text)).feed_many([("net/g", payload), ("net/h", payload)])) == count
 
 
+@pytest.mark.many_readings
 def test_standing_and_coarse_fixes_do_not_depend_on_the_order_of_arrival():
     rng, readings, north = np.random.default_rng(2), [], 0.0
     for k in range(200):
@@ -122,6 +124,7 @@ def test_standing_and_coarse_fixes_do_not_depend_on_the_order_of_arrival():
     check_any_order(spec, readings, rng, within=600)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("turn_noise", [0.0, 0.003, 0.1])
 def test_the_ukf_covers_every_heading_that_it_cannot_rule_out(turn_noise):
     model = {
@@ -141,6 +144,7 @@ def test_the_ukf_covers_every_heading_that_it_cannot_rule_out(turn_noise):
     assert found.std[-1, :2].max() < 3 * 600
 
 
+@pytest.mark.many_readings
 def test_a_bias_and_a_scale_keep_their_priors_through_recoveries():
     """The ranges are noisier than declared, and the tag darts off faster than its model allows."""
     rng, anchors, readings = np.random.default_rng(0), [(-45, 10), (10, -5), (20, 25), (-15, 60)], []

@@ -76,6 +76,7 @@ def ranging(settings=None, **budget):
     return make_spec(PLANE, {"uwb": sensor}, publish={"covariance": True}, **(settings or {}))
 
 
+@pytest.mark.many_readings
 def test_each_anchor_has_its_own_error():
     readings = ranges()
     shifted = [
@@ -85,6 +86,7 @@ def test_each_anchor_has_its_own_error():
     assert_budget_is_the_response((ranging(), ranging(systematic=0.3)), readings, shifted, rel=0.02)
 
 
+@pytest.mark.many_readings
 def test_stamps_that_may_be_off_widen_the_estimate_along_its_way():
     plain, budgeted = (
         published(spec, ranges()).covariance[-1] for spec in (ranging(), ranging(latency_std=0.4))
@@ -92,6 +94,7 @@ def test_stamps_that_may_be_off_widen_the_estimate_along_its_way():
     assert (budgeted - plain)[:2, :2] == pytest.approx(np.diag([(0.5 * 0.4) ** 2, 0]), abs=0.004)
 
 
+@pytest.mark.many_readings
 def test_particles_carry_about_the_same_budget():
     def added(settings):
         plain, budgeted = (

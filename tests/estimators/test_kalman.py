@@ -114,6 +114,7 @@ def test_calibration_is_weighted_least_squares(forgetting):
     assert_allclose(found.covariance[-1], np.linalg.inv(design.T @ design), rtol=1e-9)
 
 
+@pytest.mark.many_readings
 def test_forgetting_does_not_wind_up_while_the_input_stands_still():
     spec = make_spec(
         {"states": {"gain": prior(1), "offset": prior()}, "forgetting": 0.9},
@@ -125,6 +126,7 @@ def test_forgetting_does_not_wind_up_while_the_input_stands_still():
     assert_allclose(result.estimates.mean[-1], [2, 1], atol=1e-4)
 
 
+@pytest.mark.many_readings
 def test_density_sensor_tends_to_the_kalman_bucy_filter():
     states = {"x": {"rate": "v", **prior()}, "v": {"rate": "-2 * x - 0.5 * v", "noise": 0.8, **prior()}}
     spec = make_spec(states, {"s": {"x": {"measures": "x", "density": 0.1}}}, **FULL)

@@ -47,6 +47,7 @@ def rms(errors):
     return np.sqrt(np.mean(errors[:, 200:] ** 2))
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
 @pytest.mark.parametrize("uneven", [False, True])
 @pytest.mark.parametrize("noise", [0.05, 0.3, 1, 5])
@@ -57,6 +58,7 @@ def test_auto_comes_within_a_tenth_of_the_filter_that_knows(noise, uneven, scale
     assert 0.9 < np.mean((np.abs(mean - truth) < 1.96 * std)[:, 200:]) < 0.99 + (noise > 1)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize(("noise", "std"), [("auto", "auto"), (0.5, "auto"), ("auto", 2)])
 def test_what_is_learnt_is_the_truth_and_nis_is_one(noise, std):
     times, _, values = walks(0.5, 2, devices=100)
@@ -66,12 +68,14 @@ def test_what_is_learnt_is_the_truth_and_nis_is_one(noise, std):
     assert evidence.nis_mean.mean() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.many_readings
 def test_each_device_learns_its_own():
     times, _, values = walks(0.3, 1, devices=1)
     learnt = run(walk_spec(), times, [values[0], 1000 * values[0]])[2].learnt
     assert_allclose(learnt[1], 1000 * learnt[0], rtol=1e-6)
 
 
+@pytest.mark.many_readings
 def test_spikes_neither_move_the_estimate_nor_teach_a_wide_std():
     times, truth, values = walks(0.3, 1)
     spiky = values + 30 * np.random.default_rng(5).choice([-1, 0, 1], values.shape, p=[0.01, 0.98, 0.01])
@@ -82,6 +86,7 @@ def test_spikes_neither_move_the_estimate_nor_teach_a_wide_std():
     assert np.median(evidence.learnt[:, 1]) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("std", [0.02, 0.3])
 def test_quantised_values_come_out_no_worse_than_they_went_in(std):
     times, truth, _ = walks(0.05, 1, count=3000, devices=5)
@@ -90,6 +95,7 @@ def test_quantised_values_come_out_no_worse_than_they_went_in(std):
     assert rms(mean - truth) < (1.05 if std < 0.1 else 0.6) * rms(values - truth)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("before", [0, 300])
 @pytest.mark.parametrize("level", [0, 21.5])
 def test_a_long_constant_run_does_not_make_it_deaf(level, before):
@@ -102,6 +108,7 @@ def test_a_long_constant_run_does_not_make_it_deaf(level, before):
     assert 0 < std[0, -201] < 1
 
 
+@pytest.mark.many_readings
 def test_a_sensor_that_gets_noisier_is_smoothed_more():
     times, truth, values = walks(0.1, 0.2, count=2000)
     values[:, 1000:] = np.random.default_rng(8).normal(truth[:, 1000:], 2)
@@ -109,6 +116,7 @@ def test_a_sensor_that_gets_noisier_is_smoothed_more():
     assert rms((mean - truth)[:, 1200:]) < 1.25 * rms((informed(times, values, 0.1, 2) - truth)[:, 1200:])
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("estimator", ["ekf", "ukf"])
 def test_a_model_of_two_states_and_two_sensors_learns_all_three_values(estimator):
     start, rng = {"initial": 0, "initial_std": 10}, np.random.default_rng(9)
@@ -122,6 +130,7 @@ def test_a_model_of_two_states_and_two_sensors_learns_all_three_values(estimator
     assert (learning[400:].std(axis=0) < 1.1 * knowing[400:].std(axis=0)).all()
 
 
+@pytest.mark.many_readings
 def test_the_worse_of_two_thermometers_gets_the_less_weight():
     times, truth, good = walks(0.1, 0.3, devices=1, count=1500)
     bad = np.random.default_rng(10).normal(truth, 3)
@@ -133,6 +142,7 @@ def test_the_worse_of_two_thermometers_gets_the_less_weight():
     assert_allclose(engine.evidence(["d"]).learnt[0, 1:], [0.3, 3], rtol=0.2)
 
 
+@pytest.mark.many_readings
 def test_adapt_still_works_beside_a_learnt_process_noise():
     times, truth, values = walks(0.3, 2)
     mean, _, _ = run(walk_spec(std=0.7, adapt=True), times, values)

@@ -7,6 +7,7 @@ from tests.support.fusion import Reading, fuse, make_spec
 from tests.support.scenes import cart_run, cart_spec
 
 
+@pytest.mark.many_readings
 def test_linear_model_gives_the_kalman_filter():
     readings, _ = cart_run(np.random.default_rng(6), 80)
     exact = fuse(cart_spec(), readings).estimates
@@ -16,6 +17,7 @@ def test_linear_model_gives_the_kalman_filter():
     assert found.nis.mean() == pytest.approx(exact.nis.mean(), rel=0.05)
 
 
+@pytest.mark.many_readings
 def test_beats_the_ekf_when_readings_leave_two_peaks():
     """A distance from the origin does not tell left from right, until the cart is pushed."""
     rng, readings, truth = np.random.default_rng(7), [], []
@@ -36,6 +38,7 @@ def test_beats_the_ekf_when_readings_leave_two_peaks():
     assert error(estimator="particle", particles=2000) < 0.1 * error()
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("value", [1.0, 4.0])
 def test_student_t_noise_gives_the_posterior_of_numerical_integration(value):
     field = {"z": {"measures": "x", "std": 0.5, "student_t": 3}}

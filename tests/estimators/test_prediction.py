@@ -106,6 +106,7 @@ def test_damped_spring_is_right_after_any_gap(seconds):
     assert_close(predicted(model, seconds), expected, 1e-9)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("estimator", ["ekf", "ukf"])
 @pytest.mark.parametrize("seconds", GAPS)
 def test_rover_crosses_a_long_gap_and_its_uncertainty_covers_the_circle(seconds, estimator):

@@ -62,6 +62,7 @@ def test_does_not_smear_a_step_that_the_filter_recovered_from():
     assert_allclose(found.mean[40:, 0], 30)
 
 
+@pytest.mark.many_readings
 def test_fixed_lag_estimate_is_the_smoother_over_the_readings_up_to_the_lag():
     rng = np.random.default_rng(12)
     readings, _ = cart_run(rng, 60)
@@ -85,6 +86,7 @@ def test_last_fixed_lag_estimate_does_not_depend_on_arrival_order(seed):
     assert_allclose(last.mean[-1], expected.mean[-1], rtol=1e-9)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("estimator", ["ekf", "ukf"])
 def test_fixed_lag_agrees_with_the_smoother_through_a_start_a_recovery_and_an_error_budget(estimator):
     readings, _ = rover_run(np.random.default_rng(3), 160, start=(0, 0, 2.8), jump_at=80)
@@ -115,6 +117,7 @@ def count_step(own: Count, belief: Belief, elapsed: float) -> int:
     return PASS
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("lag", [0.1, 10])
 def test_a_reading_takes_two_backward_steps_whatever_the_lag(monkeypatch, lag):
     count = Count()

@@ -5,6 +5,7 @@ import re
 import signal
 import socket
 
+import pytest
 from typer.testing import CliRunner
 
 from kalmq.cli.main import app
@@ -13,6 +14,8 @@ from kalmq.models.resolve import resolve
 from kalmq.tools.simulate.traffic import Traffic
 from tests.support.clients import Listener
 from tests.support.demo import DemoProcess
+
+pytestmark = pytest.mark.slow
 
 
 def test_demo_moves_off_taken_ports_beats_its_gps_and_leaves_nothing_behind(tmp_path):

@@ -8,6 +8,8 @@ from tests.benchmarks.durability import brokers, hostile, kills
 from tests.support.daemon import DaemonThread
 from tests.support.needs import require_program
 
+pytestmark = pytest.mark.slow
+
 
 def test_kills_and_a_broker_restart_leave_the_estimates_of_an_uninterrupted_replay(tmp_path):
     require_program("mosquitto")

@@ -11,6 +11,8 @@ from tests.support.daemon import DaemonProcess
 from tests.support.inertial import drive, live_against_sorted
 from tests.support.needs import wait_until
 
+pytestmark = pytest.mark.slow
+
 
 def test_reordered_and_killed_it_ends_on_the_sorted_replays_estimate(tmp_path):
     trip = drive(np.random.default_rng(0), 40, 200)

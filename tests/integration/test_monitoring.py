@@ -14,6 +14,8 @@ import pytest
 from tests.support.demo import DemoProcess
 from tests.support.needs import free_port, is_listening, require_program, wait_until
 
+pytestmark = pytest.mark.slow
+
 DEPLOY = Path(__file__).parents[2] / "deploy"
 VARIABLES = {"$__rate_interval": "1m", "$filter": "rovers", "$device": "rover-1", "$state": "x"}
 DASHBOARDS = [json.loads(path.read_text()) for path in sorted((DEPLOY / "grafana/dashboards").iterdir())]

@@ -16,6 +16,8 @@ from tests.support.clients import Listener, publish
 from tests.support.daemon import DaemonProcess
 from tests.support.needs import wait_until
 
+pytestmark = pytest.mark.slow
+
 TOKEN = "på-rømmen"
 HOSTILE = "<img src=x onerror=\"document.title='run'\"></script> a/b#c&device=d%20+'\u202e"
 CONFIG = f"""

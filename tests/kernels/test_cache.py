@@ -24,6 +24,7 @@ print(x[0], "llvmlite.binding" in sys.modules)
 """
 
 
+@pytest.mark.slow
 def test_code_is_compiled_again_only_if_it_changed_or_its_cache_is_damaged(tmp_path):
     script = tmp_path / "doubler.py"
 

@@ -12,6 +12,8 @@ import kalmq
 from kalmq.kernels import folder
 from kalmq.throttle import Throttle
 
+pytestmark = pytest.mark.slow
+
 UPGRADED_MEANWHILE = """
 import pathlib, sys
 import kalmq

@@ -82,6 +82,7 @@ def test_subscriptions_that_share_nothing_stay_as_they_are():
     assert disjoint_subscriptions(["a/+/x", "a/+/y", "a/+/x", "b/#", "b/c"]) == ["a/+/x", "a/+/y", "b/#"]
 
 
+@pytest.mark.slow
 @seed(3)
 @settings(max_examples=200, deadline=None, database=None)
 @given(st.text(st.sampled_from("a/+#%$\0\n\x85{}é\uffff") | st.characters(codec="utf-8"), min_size=1))

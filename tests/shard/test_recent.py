@@ -1,3 +1,5 @@
+import pytest
+
 from kalmq.shard import recent
 from kalmq.store.opening import open_store
 from kalmq.web.api.device import capture_device
@@ -5,6 +7,7 @@ from tests.support.carts import carts, fix
 from tests.support.shards import Rig
 
 
+@pytest.mark.slow
 def test_history_is_bounded_and_goes_to_the_devices_that_are_looked_at(monkeypatch):
     monkeypatch.setattr(recent, "BYTES", 70_000)
     with open_store("memory") as store:

@@ -46,6 +46,7 @@ def upgrade(url, statements):
         Rig(store, EXPECTED["configuration"]).shard.save(delivered=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("kind", ["sqlite", "postgresql"])
 def test_a_kill_after_any_statement_loses_nothing(kind, request, tmp_path):

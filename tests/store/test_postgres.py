@@ -130,6 +130,7 @@ def test_a_password_that_needs_escaping_is_not_quoted(password):
     assert "hunter2" not in caught.value.message
 
 
+@pytest.mark.slow
 def test_a_daemon_waits_out_an_outage_of_the_server_and_loses_nothing(
     postgres, url, broker, run_daemon, caplog
 ):

@@ -69,6 +69,7 @@ def test_a_wrong_url_gets_examples_and_is_not_quoted(url):
     assert "hunter2" not in caught.value.message
 
 
+@pytest.mark.slow
 def test_nobody_can_commit_while_a_checkpoint_runs(tmp_path, monkeypatch):
     """That is all that SQLite's WAL-reset bug needs."""
     path, connect, could_write = tmp_path / "kalmq.db", sqlite3.connect, []

@@ -23,6 +23,7 @@ filters:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("topic", ["fused/{device}", "fused/all"])
 def test_each_newest_estimate_arrives_though_four_of_five_are_refused(mosquitto, run_daemon, topic):
     broker, turns = mosquitto(), itertools.cycle([None, *[(PUBACK, QUOTA)] * 4])
@@ -57,6 +58,7 @@ def test_a_refusal_that_overtakes_an_older_confirmation_is_not_forgotten(mosquit
         assert payloads_of(heard.wait(10, timeout=5))[-1] == b"9"
 
 
+@pytest.mark.slow
 def test_a_broker_that_takes_nothing_is_offered_little_and_then_gets_the_newest(mosquitto):
     broker, answer, count = mosquitto(), [(PUBACK, QUOTA)], itertools.count()
     with (

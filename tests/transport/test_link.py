@@ -223,6 +223,7 @@ def test_the_brokers_window_qos_and_retain_limits_are_kept(mosquitto):
         assert link.traffic.connections == 1
 
 
+@pytest.mark.slow
 def test_a_flood_beyond_both_queues_stays_bounded_and_loses_nothing(mosquitto):
     """An echo that can only publish slowly. Mosquitto before 2.0.13 sends far more than it was allowed to."""
     broker, count, limit = mosquitto("max_inflight_messages 2"), 6000, 200

@@ -270,6 +270,7 @@ def test_errors_are_as_large_as_stated(name):
     assert errors.nees_by_state() == pytest.approx(dict.fromkeys(errors.names, 1), abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["uwb", "unicycle", "ble"])
 def test_a_budget_covers_most_of_the_errors_that_it_declares(name):
     """It is of first order, and these sensors are curved."""

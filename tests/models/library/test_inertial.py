@@ -31,6 +31,7 @@ def ins():
     return {wheeled: preset_spec("ins", {"wheeled": wheeled}) for wheeled in (False, True)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("turning", "shaking", "degrees"), [(0, 0, 2), (1, 0, 2.5), (1, 0.3, 8)])
 def test_from_any_attitude_it_is_right_within_five_seconds(imu, turning, shaking, degrees):
     rng = np.random.default_rng(0)
@@ -111,6 +112,7 @@ def squares(found, trip, since):
     return np.vstack([place.T, rest]) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wheeled", "how"),
     [
@@ -132,6 +134,7 @@ def test_on_drives_it_finds_its_heading_and_is_honest(ins, wheeled, how):
     assert np.mean(means) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_wheels_show_the_mount_and_carry_it_through_an_outage(ins):
     ends = {False: [], True: []}
     for seed in range(6):

@@ -78,6 +78,7 @@ def test_the_gain_is_how_far_a_surprise_moves_the_estimate():
     np.testing.assert_allclose(0.5 * analyse(spec).steady.gains["s"][:, 0], moved, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_recording_agrees_with_its_own_model_and_exposes_a_wrong_one():
     readings = simulate(ROOMS.spec(), Plan(devices=4, rate=2.0, late=0.1, duplicates=0.05), 1000).readings
 

@@ -143,6 +143,7 @@ def test_sensors_at_different_rates_match_a_long_recursion():
     assert steady.settling[0] == pytest.approx(0.1 * np.flatnonzero(ratio > 1.1)[-1], abs=0.21)
 
 
+@pytest.mark.slow
 def test_a_very_fast_sensor_beside_a_very_slow_one_approaches_the_continuous_solution():
     fast, slow = sensor("fast", [1, 0], 1, 1e-3), sensor("slow", [0, 1], 1, 3600)
     steady = steady_state(model(np.zeros((2, 2)), np.diag([1e-8, 1e-4]), fast, slow))

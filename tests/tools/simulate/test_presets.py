@@ -68,6 +68,7 @@ def test_the_transition_that_analyze_uses_is_that_of_the_matrix_exponential(name
         assert_allclose(found, wanted, rtol=1e-6, atol=1e-9 * abs(wanted).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "imu"])
 def test_a_replay_of_the_simulation_has_unit_nis(name):
     devices, readings = (6, 70) if name == "ins" else (12, 400)
@@ -79,6 +80,7 @@ def test_a_replay_of_the_simulation_has_unit_nis(name):
         assert nis == pytest.approx(1, abs=0.15), sensor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "old", "new", "degrees"),
     [

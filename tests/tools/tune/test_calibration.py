@@ -15,6 +15,8 @@ from tests.benchmarks.accuracy.scoring import write_recording
 from tests.benchmarks.accuracy.sites import Run, message, with_facts
 from tests.support import robots
 
+pytestmark = pytest.mark.slow
+
 ROOM = {"a": [-5, -4], "b": [5, -4], "7": [5, 4], "d": [-5, 4], "e": [0, 6]}
 
 

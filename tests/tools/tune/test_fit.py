@@ -37,6 +37,7 @@ def rooms():
     return simulate(ROOMS.spec(), ROOMS.plan(4, 0, outliers=0.01, late=0.1, duplicates=0.05), 1000).readings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "start", list(wrong_starts(ROOMS)), ids=lambda own: " ".join(f"{v:.2g}" for v in own.values())
 )
@@ -44,6 +45,7 @@ def test_recovers_the_truth_from_30_times_wrong_with_outliers(rooms, start):
     assert worst_error(ROOMS, rooms, start) < 0.1
 
 
+@pytest.mark.slow
 def test_recovers_the_truth_of_a_nonlinear_model():
     readings = simulate(ROVERS.spec(), ROVERS.plan(4, 0, outliers=0.01), 700).readings
     start = {"slip": 1 / 30, "wobble": 30, "range": 30, "bearing": 30, "gps": 30}
@@ -89,6 +91,7 @@ def test_the_held_out_part_is_not_fitted_and_vetoes_a_fit_that_does_worse():
     assert "Nothing was changed" not in summarise(plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tau", "mean"), [(0.4, 30), (300, 0)])
 def test_fits_marked_parameters_and_no_others(tau, mean):
     model = (
