@@ -129,8 +129,9 @@ def test_a_phone_is_followed_through_a_day(seed, glitches):
     assert furthest_outside(owntracks(messages), places) < 200
 
 
-@pytest.mark.many_readings
-@pytest.mark.parametrize("interval", [60, 900, 3600])
+@pytest.mark.parametrize(
+    "interval", [60, *(pytest.param(s, marks=pytest.mark.many_readings) for s in (900, 3600))]
+)
 def test_a_car_that_reports_rarely_is_followed_within_two_fixes(interval):
     places = [np.array([52 + max(index - 4, 0) * 33 * interval / 111_200, 5]) for index in range(12)]
     messages = [

@@ -84,8 +84,14 @@ def test_a_rover_that_was_carried_off_finds_itself(seed, estimator):
     assert abs(wrapped(found.mean[-1, 2] - truth[-1, 2])) < 0.06
 
 
-@pytest.mark.many_readings
-@pytest.mark.parametrize(("period_of_faulty", "period_of_sound"), [(1, 1), (0.1, 1), (1, 0.1), (1, 30)])
+@pytest.mark.parametrize(
+    ("period_of_faulty", "period_of_sound"),
+    [
+        (1, 1),
+        (1, 30),
+        *(pytest.param(*fast, marks=pytest.mark.many_readings) for fast in [(0.1, 1), (1, 0.1)]),
+    ],
+)
 def test_a_faulty_sensor_is_kept_out_and_taken_back(period_of_faulty, period_of_sound):
     readings = stream(
         600, a=(period_of_sound, lambda t: 20), b=(period_of_faulty, lambda t: 23 if 100 < t < 500 else 20)

@@ -135,3 +135,10 @@ def test_more_anchors_than_the_budget_tells_apart_stay_within_what_they_could_do
 def test_a_bad_value_gets_a_remedy(sensor, words):
     with pytest.raises(ConfigError, match=words):
         make_spec({"x": {"noise": 1}}, {"s": sensor})
+
+
+def test_a_doubt_about_the_stamp_is_one_about_the_place_by_the_speed():
+    states = {"x": {"rate": "3", "noise": 1}}
+    sensor = {"fields": {"z": {"measures": "x", "std": 1e-3}}, "latency_std": 0.5}
+    found = published(make_spec(states, {"s": sensor}), [Reading(k, "s", {"z": 3.0 * k}) for k in range(3)])
+    assert found.std[-1, 0] == pytest.approx(1.5, rel=1e-3)

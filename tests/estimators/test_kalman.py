@@ -114,13 +114,13 @@ def test_calibration_is_weighted_least_squares(forgetting):
     assert_allclose(found.covariance[-1], np.linalg.inv(design.T @ design), rtol=1e-9)
 
 
-@pytest.mark.many_readings
-def test_forgetting_does_not_wind_up_while_the_input_stands_still():
+@pytest.mark.parametrize("still", [400, pytest.param(10_000, marks=pytest.mark.many_readings)])
+def test_forgetting_does_not_wind_up_while_the_input_stands_still(still):
     spec = make_spec(
         {"states": {"gain": prior(1), "offset": prior()}, "forgetting": 0.9},
         {"s": {"value": {"measures": "gain * msg.raw + offset", "std": 0.2}}},
     )
-    raws = [5.0] * 10_000 + [1.0, 9.0] * 20
+    raws = [5.0] * still + [1.0, 9.0] * 20
     result = fuse(spec, [(i, "s", {"raw": raw, "value": 2 * raw + 1}) for i, raw in enumerate(raws)])
     assert not result.event.any()
     assert_allclose(result.estimates.mean[-1], [2, 1], atol=1e-4)

@@ -66,3 +66,12 @@ def test_each_device_has_its_own_random_numbers_whatever_else_is_in_the_batch():
     together = fuse(spec, first + second).estimates.mean
     assert (together[10:] == fuse(spec, second).estimates.mean).all()
     assert (together[10:] != together[:10]).all()
+
+
+@pytest.mark.parametrize("timing", [{}, {"step": 1}], ids=["continuous", "discrete"])
+def test_particles_on_both_sides_of_the_seam_average_to_the_seam(timing):
+    states = {"wind": {"noise": 2, "period": 360, "initial": 179, "initial_std": 5}}
+    sensors = {"vane": {"z": {"measures": "wind", "std": 3, "period": 360}}}
+    spec = make_spec({"states": states} | timing, sensors, estimator="particle", particles=60)
+    found = fuse(spec, [(k, "vane", {"z": 179 if k % 2 else -179}) for k in range(4)]).estimates
+    assert abs(found.mean[-1, 0]) > 176 and found.std[-1, 0] < 5
