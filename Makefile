@@ -19,7 +19,7 @@ demo: $(VENV)/.runtime ## Run a simulated fleet through the daemon (ARGS="--dura
 test: kernels ## Run all but the slow tests (ARGS="-k rewind")
 	$(PYTEST) --dist loadfile $(ARGS)
 
-test-slow: kernels ## Run the tests that take many seconds each
+test-slow: kernels ## Run the tests that take seconds each
 	$(PYTEST) --dist loadfile -m slow $(ARGS)
 
 coverage: export KALMQ_INTERPRET = 1

@@ -20,6 +20,7 @@ def wait_for_subscription(process):
     assert any(line.startswith("Recording") for line in process.stderr)
 
 
+@pytest.mark.slow
 def test_a_bare_url_and_topic_are_recorded_byte_for_byte(broker, tmp_path):
     publish(broker, [("a/old", "7")], retain=True)
     with record(broker.url, "a/#", "--count", 4, "-o", tmp_path / "out.jsonl.gz") as process:
@@ -68,6 +69,7 @@ def test_what_cannot_be_recorded_is_explained(tmp_path, arguments, code, words):
     assert kept.read_text() == "precious\n"
 
 
+@pytest.mark.slow
 def test_a_host_needs_no_scheme_and_a_star_gets_a_hint(broker):
     with record(f"{broker.host}:{broker.port}", "rooms/*/wall", "--duration", "1s") as process:
         assert 'Did you mean "rooms/+/wall"' in process.stderr.read()

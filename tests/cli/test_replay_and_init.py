@@ -13,6 +13,7 @@ from kalmq.config.errors import ConfigError
 from kalmq.config.presets import presets
 
 
+@pytest.mark.slow
 def test_a_printed_preset_replays_standard_input(tmp_path):
     (tmp_path / "k.yaml").write_text(CliRunner().invoke(app, ["init", "ESPHome"]).stdout)
     command = [sys.executable, "-m", "kalmq", "replay", "k.yaml", "-", "--report", "r.json"]

@@ -109,6 +109,7 @@ def test_interrupted_command_ends_without_a_word(config, ending):
         assert process.wait(60) == (130 if ending == "Ctrl-C" else 1)
 
 
+@pytest.mark.slow
 def test_full_disk_is_one_line(config):
     require(sys.platform == "linux", "/dev/full")
     result = subprocess.run([*KALMQ, "simulate", config, "-o", "/dev/full"], capture_output=True, text=True)

@@ -100,6 +100,7 @@ def test_analysis_draws_a_recording_against_the_model(tmp_path):
     assert any("device sim-1" in words for words in words_of(plot))
 
 
+@pytest.mark.slow
 def test_a_plot_copes_with_three_readings_and_an_awkward_id(tmp_path):
     config, recording, plot = (tmp_path / name for name in ("kalmq.yaml", "in.jsonl", "plot.png"))
     config.write_text(ROOMS.text())

@@ -172,6 +172,7 @@ def test_a_wrong_password_shows_everywhere_but_is_never_shown_and_heals(
     assert "-word" not in shown + caplog.text
 
 
+@pytest.mark.slow
 def test_a_backlog_beyond_the_inbox_is_fused_whole(mosquitto, run_daemon):
     broker, messages = mosquitto(), drive(20, 300)
     daemon = run_daemon(broker, carts(limits={"queue_messages": 600}), thread=True)

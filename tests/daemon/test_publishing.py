@@ -19,6 +19,7 @@ def rooms(**publish):
     return {"filters": {"rooms": block | {"gate": False}}}
 
 
+@pytest.mark.slow
 def test_a_throttled_value_comes_when_its_pause_is_over_and_then_as_a_heartbeat(broker, run_daemon):
     run_daemon(broker, rooms(throttle=1, heartbeat=2, values=True, round=0), thread=True)
     with Listener(broker, "values/#") as heard:
@@ -99,6 +100,7 @@ def test_with_clear_a_forgotten_device_leaves_nothing_behind(home):
     assert not any("hall" in topic for topic in retained(broker))
 
 
+@pytest.mark.slow
 def test_removing_a_device_from_another_folder_than_the_daemons_fails_and_names_the_path(broker, tmp_path):
     (tmp_path / "kalmq.yaml").write_text(json.dumps(rooms() | {"mqtt": {"url": broker.url}}))
     command = [sys.executable, "-m", "kalmq", "remove", "kalmq.yaml", "--device", "hall"]

@@ -59,6 +59,7 @@ def check_any_order(spec, readings, rng, within, ignores_repeats=False):
     return expected
 
 
+@pytest.mark.slow
 @pytest.mark.many_readings
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -108,6 +109,7 @@ def test_any_order_with_discrete_steps_densities_repeats_and_faults(seed):
     assert {Outcome.IGNORED, Outcome.INVALID} <= set(expected.outcome)
 
 
+@pytest.mark.slow
 @pytest.mark.many_readings
 @pytest.mark.parametrize("seed", range(16))
 def test_any_order_and_any_restart_with_learnt_noise_confirm_silence_and_ranges(seed):

@@ -31,6 +31,7 @@ def test_a_right_linear_model_has_unit_nees():
     assert nees(found.mean - truth, found.covariance) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.many_readings
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_a_right_model_has_unit_nis_and_fails_the_whiteness_test_as_often_as_chance(shuffled):

@@ -47,6 +47,7 @@ def rms(errors):
     return np.sqrt(np.mean(errors[:, 200:] ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.many_readings
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
 @pytest.mark.parametrize("uneven", [False, True])

@@ -86,6 +86,7 @@ def test_last_fixed_lag_estimate_does_not_depend_on_arrival_order(seed):
     assert_allclose(last.mean[-1], expected.mean[-1], rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.many_readings
 @pytest.mark.parametrize("estimator", ["ekf", "ukf"])
 def test_fixed_lag_agrees_with_the_smoother_through_a_start_a_recovery_and_an_error_budget(estimator):

@@ -71,9 +71,8 @@ def assert_same(found, expected):
             np.testing.assert_allclose(list(one[part].values()), list(other[part].values()), 1e-9, 1e-9)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[] if name == "gps" else [pytest.mark.slow]) for name in MODELS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
 def test_a_fleet_with_late_readings_gets_the_same_estimates_and_each_continues_the_others_store(
     name, tmp_path
 ):

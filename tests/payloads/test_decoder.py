@@ -206,6 +206,7 @@ def test_an_empty_batch():
     assert rows(decoder(settings()).decode(batch())) == []
 
 
+@pytest.mark.slow
 def test_a_plain_configuration_loads_no_heavy_library():
     code = (
         "import sys, kalmq.payloads.encode.encoder, kalmq.files; from tests.support.decoding import *;"

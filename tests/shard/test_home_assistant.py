@@ -20,6 +20,7 @@ def announced(**options):
     return carts({"publish": publish}, metrics={"interval": 0.1})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [None, "1h"])
 def test_a_birth_message_brings_discovery_and_the_newest_estimate_again(broker, run_daemon, every):
     daemon = run_daemon(broker, announced(every=every), thread=True)

@@ -29,6 +29,7 @@ def copy(*arguments):
     return CliRunner().invoke(app, ["store", "copy", *arguments], catch_exceptions=False)
 
 
+@pytest.mark.slow
 def test_every_row_survives_the_way_to_postgresql_and_back(postgres, tmp_path):
     first, second, third = f"sqlite:///{tmp_path}/a.db", postgres.new_database(), f"sqlite:///{tmp_path}/b.db"
     fill(first)

@@ -6,6 +6,7 @@ from tests.support.clients import Listener, publish
 from tests.support.links import become_ready, numbered, open_link, payloads_of, pump
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("allowed", [True, False])
 def test_a_backlog_beyond_the_inbox_is_echoed_whole_whether_or_not_the_bypass_may_publish(
     mosquitto, tmp_path, monkeypatch, caplog, allowed

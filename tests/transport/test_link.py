@@ -152,6 +152,7 @@ def test_subscriptions_that_are_no_longer_wanted_are_ended(mosquitto):
         assert receive(link, 1) == [b"kept"]
 
 
+@pytest.mark.slow
 def test_a_refused_subscription_shows_and_heals(mosquitto, tmp_path, caplog):
     plugin = next(Path("/usr/lib").glob("*/mosquitto_dynamic_security.so"), None)
     require(plugin, "Mosquitto's dynamic security plugin")

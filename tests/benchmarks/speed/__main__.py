@@ -23,6 +23,7 @@ PARTS = {
         commands.start,
         commands.restart,
         engine.estimators,
+        engine.interpreted,
     )
 }
 

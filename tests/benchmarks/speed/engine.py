@@ -1,5 +1,8 @@
 """The engine alone: readings in, estimates and statistics out."""
 
+import os
+import subprocess
+import sys
 from functools import partial
 
 import numpy as np
@@ -90,6 +93,28 @@ def backlog(rounds):
         f"{large / small:.1f}× the cost",
     )
     yield Row("Engine, backlog of 10,000, newest first", *figures)
+
+
+def cost_in_a_small_fleet():
+    readings = fleet(10, 50)
+    return _kalmq(STRAIGHT, readings.batches(), final_states(STRAIGHT, readings))
+
+
+def interpreted(rounds):
+    """Each way gets a process of its own, since a process keeps to one."""
+
+    def contestant(interpret):
+        code = f"import {__name__} as engine; print(engine.cost_in_a_small_fleet())"
+        environment = os.environ | {"KALMQ_INTERPRET": interpret}
+        return lambda: float(subprocess.check_output([sys.executable, "-c", code], env=environment))
+
+    plain, compiled = alternate(rounds, contestant("1"), contestant("0"))
+    figures = (
+        f"{plain * 1e3:.2g} ms",
+        f"{compiled * 1e6:.2g} µs, compiled",
+        f"{plain / compiled:,.0f}× the cost",
+    )
+    yield Row("Engine as plain Python, four states", *figures)
 
 
 def estimators(rounds):

@@ -263,6 +263,7 @@ def settled_errors(name, config=without_budget, systematic=False):
     return fleet.fuse(config(text)).since(fleet.seconds / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORLDS)
 def test_errors_are_as_large_as_stated(name):
     errors = settled_errors(name)

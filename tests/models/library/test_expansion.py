@@ -191,6 +191,7 @@ def test_options_have_valid_defaults_and_are_not_hidden_by_a_key_of_their_block(
         assert check_options(found, required, ()).keys() == found.options.keys()
 
 
+@pytest.mark.slow
 def test_jinja_is_not_loaded_for_a_filter_that_uses_no_entry():
     script = """
 import sys

@@ -138,6 +138,7 @@ def test_a_vehicle_with_odometry_is_as_uncertain_as_stated_also_in_a_tunnel():
     assert_consistent(fleet, "unicycle")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["constant_velocity", "damped_velocity", "constant_turn", "unicycle"])
 def test_the_fused_track_beats_its_fixes_on_every_stretch_of_2000_km(model):
     """Across the equator, the date line both ways, both at once, and the Arctic."""

@@ -70,6 +70,7 @@ def test_it_learns_a_bias_at_rest_and_while_it_moves(imu):
         assert learnt == pytest.approx(np.mean(table["gyro"][1:] - exact, axis=0), abs=tolerance)
 
 
+@pytest.mark.slow
 def test_it_rides_out_shaking_and_a_magnet_and_accepts_a_field_that_lasts(imu):
     table, truth = waved(np.random.default_rng(3), LEVEL, 90, shaking=3)
     # This turns the field by 70°, and the shaking tips the acceleration by up to 30°.

@@ -15,6 +15,7 @@ PROCESSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROCESSES)
 def test_recovers_the_spectral_factor(name):
     c, a = PROCESSES[name]
@@ -30,6 +31,7 @@ def test_recovers_the_spectral_factor(name):
     assert band_means(found.hertz, found.measured / expected, 4, 100)[1] == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["random walk with noise", "constant velocity with noise"])
 def test_outliers_are_left_out_and_counted(name):
     random = np.random.default_rng(2)

@@ -138,7 +138,7 @@ def test_noise_that_is_not_there_gets_an_upper_bound():
 
     noise = settings_of(tuning)["model.states.x.noise"]
     assert noise.status == "upper_bound"
-    assert 0 < noise.after < noise.high < 0.003
+    assert 0 < noise.after < noise.high < noise.before / 25
 
 
 def test_a_coarse_sensor_is_not_taken_for_a_perfect_one():
@@ -190,6 +190,7 @@ def test_leaves_alone_what_is_kept_or_comes_from_the_environment(rooms):
     assert list(tuning.filters[0].left_alone.values()) == ["comes from the environment", "named by --keep"]
 
 
+@pytest.mark.slow
 def test_filters_that_share_a_value_are_fitted_together():
     second = LEVEL.replace("filters:\n  f:", "  g:").replace("s/", "t/")
     text = LEVEL % (WALK % 1, DIRECT % "&std 1") + second % (WALK % 1, DIRECT % "*std")
