@@ -107,8 +107,7 @@ def place(f: Filter, device: Device, row: Row, key: int) -> int:
         verdict = ON_TIME
     if not row.flags & RETAINED:
         # A reboot soon after the last one gives stamps that are merely late.
-        regressed = not _is_dated(row.time) and row.time + clock.offset < clock.newest
-        if verdict == ON_TIME and not regressed:
+        if verdict == ON_TIME and (_is_dated(row.time) or row.time + clock.offset >= clock.newest):
             clock.streak = 0
         elif _extend_streak(clock, device, row) and _adopt(f, device, row, verdict):
             verdict = ON_TIME
