@@ -21,6 +21,7 @@ FORMS = {
     "cr": CLEAN.replace("\n", "\r"),
     "line ends translated twice": CLEAN.replace("\n", "\r\r\n"),
     "dos end of file": CLEAN + "\x1a",
+    "dos end of file on a line of its own": CLEAN + "\x1a\r\n",
     "no last line end": CLEAN.rstrip(),
     "tabs": CLEAN.replace(",", "\t"),
     "decimal commas": SEMICOLONS,

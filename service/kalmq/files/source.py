@@ -21,7 +21,8 @@ BATCH_LINES = 4096
 _BLOCK_BYTES = 1 << 18
 _BATCH_BYTES = 16 << 20
 _START_BYTES = 512
-_DOS_END_OF_FILE = "\x1a"
+_ENDS = "\n\x1a"
+"""A line feed, and the mark that DOS puts at the end of a file."""
 _TOO_LONG = "the line is too long for limits.payload_bytes. Split a JSON array with: jq -c '.[]'"
 _OTHER_FILES = {
     b"PK\x03\x04": "a zip archive or a spreadsheet. Unpack it, or save it as CSV",
@@ -140,7 +141,7 @@ def _lines(text: TextIO, longest: int, problems: Problems) -> Iterator[bytes]:
     pieces = iter(partial(text.readline, longest + 1), "")
     for number, line in enumerate(pieces, 1):
         if line.endswith("\n"):
-            yield line[:-1].encode() if line.isascii() else _in_utf8(line[:-1], problems)
+            yield line.rstrip(_ENDS).encode() if line.isascii() else _in_utf8(line.rstrip(_ENDS), problems)
         elif len(line) > longest:
             problems.bad_line(number, _TOO_LONG)
             next((rest for rest in pieces if rest.endswith("\n")), None)
@@ -148,7 +149,7 @@ def _lines(text: TextIO, longest: int, problems: Problems) -> Iterator[bytes]:
         elif not problems.cut_short:
             # After a cut, the last line is left out: what remains of a number would be read as another.
             problems.open_line = number
-            yield _in_utf8(line.removesuffix(_DOS_END_OF_FILE), problems)
+            yield _in_utf8(line.rstrip(_ENDS), problems)
 
 
 def _in_utf8(line: str, problems: Problems) -> bytes:
