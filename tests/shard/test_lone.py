@@ -12,7 +12,7 @@ import pytest
 from kalmq.config.loader import validate_config
 from kalmq.daemon.setup import Setup
 from kalmq.engine.batch import Outcome
-from kalmq.shard import shard as shard_module
+from kalmq.shard import snapshots
 from kalmq.shard.waiting import FEW, Waiting
 from kalmq.store.opening import open_store
 from kalmq.store.records import Kind
@@ -161,7 +161,7 @@ def test_journalled_lone_readings_follow_their_sensors_by_name(store):
 
 
 def test_snapshots_wait_until_a_restart_would_be_slow(store, monkeypatch):
-    monkeypatch.setattr(shard_module, "_SOONEST_S", 0)
+    monkeypatch.setattr(snapshots, "_SOONEST_S", 0)
     rig = Rig(store, carts())
     rig.work()
 
@@ -172,5 +172,5 @@ def test_snapshots_wait_until_a_restart_would_be_slow(store, monkeypatch):
         return kinds(store)
 
     assert len(journal_after_feeding()) >= 20
-    monkeypatch.setattr(shard_module, "REPLAY_S", 1e-9)
+    monkeypatch.setattr(snapshots, "REPLAY_S", 1e-9)
     assert Kind.READING not in journal_after_feeding()

@@ -10,7 +10,7 @@ import pytest
 from kalmq.config.loader import validate_config
 from kalmq.daemon.setup import Setup
 from kalmq.engine.batch import Outcome
-from kalmq.shard import shard as shard_module
+from kalmq.shard import snapshots
 from kalmq.store.errors import Fenced, StoreUnavailable
 from kalmq.store.opening import open_store
 from kalmq.store.records import partition_of
@@ -112,7 +112,7 @@ def test_a_failed_commit_gives_out_nothing_until_it_succeeds(store):
 
 
 def test_the_journal_is_trimmed_when_it_grows_and_the_store_stops_growing(store, monkeypatch):
-    monkeypatch.setattr(shard_module, "JOURNAL_BYTES", 20_000)
+    monkeypatch.setattr(snapshots, "JOURNAL_BYTES", 20_000)
     rig, sizes = Rig(store, carts({"lateness": 11})), []
     messages = drive(4, 3000)
     for start in range(0, len(messages), 100):

@@ -12,6 +12,7 @@ from kalmq.config.schema import Config
 from kalmq.engine.batch import Reading, Readings, Result
 from kalmq.engine.engine import Engine
 from kalmq.payloads.messages import Messages, Publication
+from kalmq.shard import snapshots
 from kalmq.shard.health import HealthTable
 from kalmq.shard.home_assistant import birth_topics, births
 from kalmq.shard.host_clock import HostClock
@@ -20,27 +21,17 @@ from kalmq.shard.lane import Lane
 from kalmq.shard.ledger import Ledger
 from kalmq.shard.report import Report
 from kalmq.shard.restore import lanes_of_journal, recover, review_holdings
+from kalmq.shard.sweep import remove, sweep
 from kalmq.store import records
-from kalmq.store.records import ALL_PARTITIONS, Kind, Snapshot, partition_of
+from kalmq.store.records import ALL_PARTITIONS, Kind, partition_of
 from kalmq.store.store import Store
 from kalmq.throttle import Throttle, quote
 
-SNAPSHOT_EVERY_S = 3600.0
-JOURNAL_BYTES = 16 << 20
-"""Snapshots are also due when the journal is this large, and half as large as they would be."""
-REPLAY_S = 5.0
-"""And when a restart would need this long to fuse the journal again, but then not within `_SOONEST_S`."""
-
-_SOONEST_S = 60.0
 _UPKEEP_S = 1.0
 _DELIVERY_NOTE_S = 30.0
 """Noting what the broker has costs a page. After a crash, what has changed since is published again."""
 _READING = int(Kind.READING)
-_ESTABLISHED_READINGS = 3
-_CROWDED = 0.9
 _BEHIND_S = 5.0
-_CATCH_UP_S = 60.0
-"""After an outage, the broker gets this long to deliver its backlog before anybody counts as idle."""
 
 log = logging.getLogger(__name__)
 
@@ -79,15 +70,15 @@ class Shard:
         """The monotonic time at which `work` next has something to do."""
         self.congested = False
         """So many readings wait that further ones should be left with the broker."""
-        self._saving, self._sweeping, self._repeating = Job(share=0.2), Job(share=0.05), Job(share=0.5)
+        self._snapshots = snapshots.Snapshots(self.ledger)
+        self._saving, self._sweeping, self._repeating = self._snapshots.job, Job(share=0.05), Job(share=0.5)
         self._serving, self._resending = Job(share=1.0), Job(share=0.5)
         self._throttle = Throttle(log)
         self._clock = HostClock()
         self._timers: dict[str, Job] = {}
         self._starts: dict[Job, float] = {}
-        self._next_upkeep = self._next_delivery_note = self._save_began = 0.0
+        self._next_upkeep = self._next_delivery_note = 0.0
         self._delivered = 0
-        self._snapshot_bytes = 2000.0
         self._undelivered: dict[str, set[str]] = {}
         store.claim(self.partitions)
         if earlier := lanes_of_journal(store, lanes, self.partitions):
@@ -146,7 +137,8 @@ class Shard:
         ledger = self.ledger
         if ledger.problem is not None:
             if ledger.store.database.recover():
-                self._save_all_again()
+                self._snapshots.distrust(self.lanes.values())
+                self._starts[self._saving] = 0.0
             # With nothing staged, the commit would not reach the store.
             ledger.store.check_claim()
         messages = ledger.commit()
@@ -266,19 +258,9 @@ class Shard:
         holdings = self.ledger.store.holdings(self.partitions)
         self.ledger.change.drop += review_holdings(holdings, self.lanes, self.config.limits.idle)
 
-    def _save_all_again(self) -> None:
-        """The store may have lost its last commits, but the devices in memory have lost nothing."""
-        change = self.ledger.change
-        # A round that was under way may rest on snapshots that are gone.
-        self._saving.cancel()
-        change.trim, self._starts[self._saving] = None, 0.0
-        for lane in self.lanes.values():
-            change.layouts.append(lane.layout)
-            lane.changed.update(lane.engine.devices)
-
     def _runnable(self, outlet: Outlet, now: float) -> list[Job]:
         """Start the jobs whose time has come, and return those that can take a step."""
-        self._schedule(self._saving, SNAPSHOT_EVERY_S, self._save, now)
+        self._schedule(self._saving, snapshots.SNAPSHOT_EVERY_S, self._save, now)
         jobs = [self._saving]
         if outlet.has_room:
             self._schedule(self._sweeping, self.config.metrics.interval, self._sweep, now)
@@ -315,13 +297,9 @@ class Shard:
         self._apply_resets()
         if not self._resending.running:
             self._resending.start(self._resend(now))
-        lagging, unsaved_s = 0, 0.0
         for lane in self.lanes.values():
             lane.fold()
-            lagging, unsaved_s = lagging + len(lane.changed), unsaved_s + lane.unsaved_s
-        large = self.ledger.journal_bytes > max(JOURNAL_BYTES, lagging * self._snapshot_bytes / 2)
-        slow = unsaved_s > REPLAY_S and now >= self._save_began + _SOONEST_S
-        if (large or slow) and not self._saving.running:
+        if self._snapshots.are_due_early(self.lanes.values(), now):
             self._starts[self._saving] = now
 
     def _note_delivery(self, delivered: bool) -> bool:
@@ -335,29 +313,15 @@ class Shard:
     def _apply_resets(self) -> None:
         for name, device in self.ledger.store.resets():
             if name in self.lanes and partition_of(device) in self.partitions:
-                self._remove(self.lanes[name], [device])
+                remove(self.ledger, self.lanes[name], [device])
                 self.ledger.change.resets_done.append((name, device))
                 log.info("%s: device %s was reset.", name, quote(device))
 
-    def _remove(self, lane: Lane, devices: list[str]) -> None:
-        self.ledger.messages += lane.remove(devices)
-        graves = [Snapshot(device, lane.layout.id, self.ledger.mark, b"", None) for device in devices]
-        self.ledger.change.snapshots.append((lane.layout, graves))
-
     def _save(self) -> Iterator[None]:
-        """Snapshot the devices that changed, then trim the journal behind them."""
-        position, self._save_began = self.ledger.cut(), time.monotonic()
-        for lane in self.lanes.values():
-            lane.unsaved_s = 0.0
-            if lane.waiting:
-                self.ledger.record(lane.layout, Kind.WAITING, records.encode_readings(lane.waiting.all()))
-        for lane, devices in [(lane, lane.lagging()) for lane in self.lanes.values()]:
-            for chunk in self._saving.chunks(devices, lane.spec.name):
-                if snapshots := lane.snapshots(chunk, self.ledger.mark):
-                    self.ledger.change.snapshots.append((lane.layout, snapshots))
-                    self._snapshot_bytes = sum(len(s.state or b"") for s in snapshots) / len(snapshots)
-                yield
-        yield from self.ledger.trim(position)
+        return self._snapshots.round(self.lanes.values())
+
+    def _sweep(self) -> Iterator[None]:
+        return sweep(self._sweeping, self.ledger, self.lanes.values(), self._clock)
 
     def _repeat(self) -> Iterator[None]:
         """Publish again what may have been lost between a commit and the broker."""
@@ -398,32 +362,3 @@ class Shard:
                     lane.encoder.sieve.forget(devices)
                     self._forecast(lane, devices)
                 yield
-
-    def _sweep(self) -> Iterator[None]:
-        """Forget idle devices, and renew the verdicts on the rest."""
-        for lane in self.lanes.values():
-            crowded = len(lane.engine) >= _CROWDED * lane.limits.devices
-            for chunk in self._sweeping.chunks(lane.engine.devices, lane.spec.name):
-                if idle := self._idle(lane, lane.present(chunk), crowded):
-                    self._remove(lane, idle)
-                    lane.tally.counts["devices_expired_total", lane.spec.name] += len(idle)
-                if lane.health.listening_since_ns is not None:
-                    self.ledger.messages += lane.presence.expire(lane.present(chunk))
-                changed, messages = lane.health.renew(lane.present(chunk))
-                if changed:
-                    body = records.encode_devices(changed, lane.health.verdicts(changed))
-                    self.ledger.record(lane.layout, Kind.VERDICTS, body)
-                    lane.changed.update(changed)
-                    self.ledger.messages += messages
-                yield
-
-    def _idle(self, lane: Lane, devices: list[str], crowded: bool) -> list[str]:
-        limits, since, now = self.config.limits, lane.health.listening_since_ns, time.time_ns()
-        if since is None or (now - since) / 1e9 < min(_CATCH_UP_S, limits.idle or np.inf, limits.idle_new):
-            return []
-        _, last_received, readings = lane.engine.activity(devices)
-        quiet = (now - last_received) / 1e9
-        idle = self._clock.has_passed(limits.idle or np.inf, quiet)
-        if crowded:
-            idle |= (readings < _ESTABLISHED_READINGS) & self._clock.has_passed(limits.idle_new, quiet)
-        return [devices[row] for row in np.flatnonzero(idle).tolist()]

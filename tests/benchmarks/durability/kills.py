@@ -21,8 +21,8 @@ from tests.support.daemon import DaemonProcess
 from tests.support.needs import wait_until
 
 _CHECKPOINT_OFTEN = """
-import sys, kalmq.store.sqlite_file, kalmq.shard.shard, kalmq.cli.main
-kalmq.store.sqlite_file.LOG_BYTES, kalmq.shard.shard.SNAPSHOT_EVERY_S = 1 << 15, 0.3
+import sys, kalmq.store.sqlite_file, kalmq.shard.snapshots, kalmq.cli.main
+kalmq.store.sqlite_file.LOG_BYTES, kalmq.shard.snapshots.SNAPSHOT_EVERY_S = 1 << 15, 0.3
 sys.argv = sys.argv[3:]
 kalmq.cli.main.main()
 """

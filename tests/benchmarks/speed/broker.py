@@ -16,8 +16,8 @@ from tests.benchmarks.speed.workload import LEARNING, START, STRAIGHT, check_agr
 _SETTLE_S = 80
 """Long enough for a round of snapshots and one of verdicts."""
 _SNAPSHOT_SOON = """
-import sys, kalmq.shard.shard, kalmq.cli.main
-kalmq.shard.shard.SNAPSHOT_EVERY_S, sys.argv = 60, sys.argv[3:]
+import sys, kalmq.shard.snapshots, kalmq.cli.main
+kalmq.shard.snapshots.SNAPSHOT_EVERY_S, sys.argv = 60, sys.argv[3:]
 kalmq.cli.main.main()
 """
 

@@ -9,7 +9,7 @@ from collections import deque
 from functools import partial
 from pathlib import Path
 
-from kalmq.shard.shard import JOURNAL_BYTES
+from kalmq.shard.snapshots import JOURNAL_BYTES
 from kalmq.store.opening import open_store
 from tests.benchmarks.speed.contest import Row, alternate, stopwatch
 from tests.benchmarks.speed.stage import rival
