@@ -37,6 +37,8 @@ class StateConfig(Periodic):
     """For the page and Home Assistant. It converts nothing."""
     range: tuple[float | None, float | None] | None = None
     """Bounds on the estimate; with a period, the interval to wrap into."""
+    total: bool = False
+    """It only rises, apart from a reset."""
 
     @field_validator("range", mode="before")
     @classmethod
@@ -87,6 +89,8 @@ class ModelConfig(FromLibrary):
     """Start from the mean and covariance that the model settles to."""
     geographic: bool = False
     """The states `lat` and `lon` are WGS84 degrees."""
+    max_speed: float | None = Field(default=None, gt=0)
+    """In metres a second. A fix that could not be reached from the last good one is rejected."""
 
     @field_validator("states", mode="before")
     @classmethod

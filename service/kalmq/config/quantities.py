@@ -27,6 +27,10 @@ class QuantityConfig(Section):
     std: Expression | None = None
     noise: Expression | None = None
     range: tuple[float | None, float | None] | None = None
+    period: float | None = Field(default=None, gt=0)
+    """It wraps, as a direction does at 360. By default it is then published from 0 to this."""
+    total: bool = False
+    """It only rises, apart from a reset."""
     delta: Delta | None = None
     device_class: str | None = None
 
@@ -55,7 +59,9 @@ def members(group: str, block: Block) -> dict[str, Block]:
     for name, given in quantities.items():
         own = {key: value for key, value in given.items() if value is not None}
         model = block.get("model", DEFAULT_MODEL) | {"axes": name} | _picked(own, "noise")
-        model["states"] = {name: _picked(own, "range", "unit")}
+        model["states"] = {name: _picked(own, "range", "unit", "period", "total")}
+        if "period" in own:
+            model["states"][name].setdefault("range", [0, own["period"]])
         sensors = {key: _sensor(name, own, each, len(quantities)) for key, each in block["sensors"].items()}
         health = {"topic": HealthConfig().topic} | block.get("health", {})
         health["topic"] = _topic(health["topic"], group, name)

@@ -22,6 +22,10 @@ class SigmaPointConfig(Section):
     kappa: float = Field(default=0.0, ge=0)
 
 
+GATE = 0.9999
+"""The default of `gate`."""
+
+
 class FilterConfig(Section):
     model: ModelConfig
     sensors: dict[str, SensorConfig] = Field(min_length=1)
@@ -35,7 +39,7 @@ class FilterConfig(Section):
     lateness: Duration = 60.0
     future: Duration | None = None
     """How far ahead of its arrival a stamp may be. By default `lateness`, kept within 5 s to 60 s."""
-    gate: float | None = Field(default=0.9999, gt=0, lt=1)
+    gate: float | None = Field(default=GATE, gt=0, lt=1)
     confirm: Confirm = None
     parameters: dict[str, ParameterConfig] = Field(default_factory=dict)
     devices: dict[str, dict[str, float]] = Field(default_factory=dict)

@@ -66,7 +66,7 @@ def _serve(f: Filter, fleet: Fleet, state: State, step: Step, request: Request) 
         elif command == FORECAST:
             write_forecast(f, state, step, request)
         else:
-            write_newest(f, state, step, request, device.last)
+            write_newest(f, state, step, request, device.last, False)
 
 
 @kernel

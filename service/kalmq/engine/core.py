@@ -12,13 +12,14 @@ from kalmq.config.service import LimitsConfig
 from kalmq.diagnostics.evidence import LAGS, NIS_BUCKETS
 from kalmq.engine import commands
 from kalmq.engine.batch import Estimates
+from kalmq.engine.gate.majority import NO_VOTE
 from kalmq.engine.memory.groups import Fleet, Output, Request, Row, Search, Span, State, Step
 from kalmq.engine.memory.pools import Pool
 from kalmq.engine.memory.records import Device, Entry, Profile
 from kalmq.engine.memory.shape import Records, lay_out
-from kalmq.engine.settings import filter_of
+from kalmq.engine.settings import filter_of, limited_states, votes_of
 from kalmq.engine.timeline.statistics import SUMS
-from kalmq.estimators.learning.groups import Learner
+from kalmq.estimators.learning.groups import Learner, Lesson
 from kalmq.estimators.learning.likelihood import FIRST_DOUBT
 from kalmq.estimators.learning.setup import learner_of
 from kalmq.estimators.prior import prior_of
@@ -51,6 +52,8 @@ def _sizes(space: Workspace, learner: Learner) -> dict[str, int]:
         "lags": LAGS,
         "sums": SUMS,
         "remembered": spec.width if remembers else 0,
+        "voters": len(spec.sensors) if max(votes_of(space)) != NO_VOTE else 0,
+        "limited": limited_states(space).bit_count(),
         "own": 0,
         "learners": len(spec.sensors) if learner.count else 0,
         "pairs": learner.count * (learner.count + 1) // 2,
@@ -88,6 +91,7 @@ class Core:
 
         span, search = Span(space.sizes), Search(space.sizes, random=Random())
         step = Step(space.sizes, reading=space.reading, update=space.update, span=span, search=search)
+        step.attach(lesson=Lesson())
         back = Backward(later=space.new_belief(), before=space.new_belief())
         entry = entry_point(commands.run, "Compiling the filter's kernels. This happens once.")
         groups = self.filter, self.fleet, self._state(space, learner), step, back
@@ -102,7 +106,8 @@ class Core:
         space.model.attach(u=record["u"][0])
         space.belief.attach(x=record["x"][0], own=whole[len(whole) - self.shape.own_size :])
         space.belief.attach(budget=record["budget"][0])
-        parts = {name: record[name][0] for name in ("tracks", "rejected", "last_values", "habits")}
+        judging = "streaks", "precedents", "ballots", "sightings", "rejected"
+        parts = {name: record[name][0] for name in ("tracks", "last_values", "habits", *judging)}
         learner.attach(**{name: record[name][0] for name in ("doubt", "guesses", "slopes")})
         parts["shown"] = space.new_belief()
         parts |= {"carry": start, "checkpoint": (start, self.shape.checkpoint_size)}

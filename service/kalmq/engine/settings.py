@@ -1,24 +1,33 @@
 """From a filter's configuration to the `Filter` that kernels read."""
 
 import math
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
+from kalmq.config.schema import GATE
 from kalmq.config.service import LimitsConfig
 from kalmq.diagnostics import chi_square
+from kalmq.engine.gate.majority import NO_VOTE, QUORUM
 from kalmq.engine.gate.runs import LONGEST_RUN
-from kalmq.engine.memory.groups import Filter, Rule
+from kalmq.engine.memory.groups import Filter, Reach, Rule
+from kalmq.engine.memory.records import MOST_COUNTED, Sighting
 from kalmq.engine.memory.shape import Shape
 from kalmq.estimators.prior import prior_of
 from kalmq.estimators.workspace import Workspace
 from kalmq.models.scope import mask_of
 from kalmq.models.spec import SensorSpec
-from kalmq.models.structure import mask_where
+from kalmq.models.structure import mask_where, members
 
 _ROUNDING_NS = 1000
 """Stamps in floating-point seconds are no finer, so a reading exactly `lateness` behind is let in."""
 _CONFIRM = 3
 """The default of `confirm`."""
+_AIRLINER = 350.0
+"""Metres a second. Without `max_speed`, a fix that the gate rejects is held to this."""
+_MOST_UNREACHABLE = 30
+"""After so many fixes in a row that agree, it is the place before them that was wrong, or its stamp."""
 _HISTORY_BYTES = 64 << 20
 """The most for one device's entries. It binds where each holds a cloud of particles."""
 _FEWEST_ENTRIES = 32
@@ -37,11 +46,15 @@ def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
     declared = mask_where(dynamics.initial) & mask_where(dynamics.initial_std)
     hidden = -1 << len(spec.states)
     leader = -1 if spec.equations.leader is None else spec.equations.leader
+    learns_noise = any(value.sensor is None for value in spec.equations.learnt)
     return Filter(
         model=space.model,
         shape=shape,
-        rules=[_rule(space, index) for index in range(len(spec.sensors))],
+        rules=[_rule(space, index, learns_noise) for index in range(len(spec.sensors))],
         gate=np.array(_gate_limits(config.gate, space.fields)),
+        surprise=np.array(_gate_limits(config.gate or (GATE if learns_noise else None), space.fields)),
+        reach=_reach(space),
+        voted=np.zeros(len(spec.sensors)),
         ranges=np.array(dynamics.ranges),
         centres=np.array([sum(output.range or ()) / 2 for output in config.model.outputs.values()], float),
         bounded=mask_where(any(map(math.isfinite, ends)) for ends in dynamics.ranges),
@@ -69,6 +82,52 @@ def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
     )
 
 
+def limited_states(space: Workspace) -> int:
+    """Those of which the model rules some changes out."""
+    return space.structure.place | mask_where(
+        state.total for state in space.spec.config.model.states.values()
+    )
+
+
+def _reach(space: Workspace) -> Reach:
+    config, states = space.spec.config, limited_states(space)
+    totals = states & ~space.structure.place
+    return Reach(
+        states=states,
+        count=states.bit_count(),
+        indices=np.array(list(members(states)), np.int64),
+        totals=totals,
+        speed=config.model.max_speed or _AIRLINER,
+        strict=bool(totals or config.model.max_speed),
+        patience=MOST_COUNTED if totals else _MOST_UNREACHABLE,
+        seen=Sighting(),
+    )
+
+
+def votes_of(space: Workspace) -> list[int]:
+    """For each sensor, the state that it and at least two others plainly measure, or `NO_VOTE`."""
+    states = [_plainly_measured(space, index) for index in range(len(space.sensors))]
+    return [
+        state if space.spec.config.gate and states.count(state) >= QUORUM else NO_VOTE for state in states
+    ]
+
+
+def _plainly_measured(space: Workspace, index: int) -> int:
+    """The state of which a sensor's one field is a multiple, apart from a constant and its own bias."""
+    sensor = space.sensors[index]
+    if sensor.measuring != 1 or sensor.assumes:
+        return NO_VOTE
+    field, measures = sensor.held["fields"][0], space.spec.equations.sensors[index].measuring[0].measures
+    shared = field.direct & _measured_by_others(space, index)
+    is_plain = not (field.curved or field.needs or field.period or mask_of("u", measures))
+    return shared.bit_length() - 1 if is_plain and shared.bit_count() == 1 else NO_VOTE
+
+
+def _measured_by_others(space: Workspace, index: int) -> int:
+    others = (other for at, other in enumerate(space.sensors) if at != index and not other.assumes)
+    return reduce(or_, (other.direct for other in others), 0)
+
+
 def _opening_fields(space: Workspace, leader: int) -> int:
     """The leader's fields whose inputs some initial value depends on."""
     equations = space.spec.equations
@@ -91,20 +150,23 @@ def _turn(sensor: SensorSpec) -> tuple[bool, bool, str]:
     return sensor.config.interval != "ending", bool(sensor.measured), sensor.name
 
 
-def _rule(space: Workspace, index: int) -> Rule:
+def _rule(space: Workspace, index: int, learns_noise: bool) -> Rule:
     sensor, direct = space.spec.sensors[index], space.sensors[index].direct
     config = sensor.config
     rule = Rule(rank=sorted(space.spec.sensors, key=_turn).index(sensor), columns=len(sensor.columns))
     rule.ignores_repeats = config.repeats == "ignore"
-    for position, other in enumerate(space.sensors):
-        if position != index and not other.assumes:
-            rule.shared |= other.direct
+    rule.shared = _measured_by_others(space, index)
+    rule.votes_on = votes_of(space)[index]
 
     rule.on_change = config.reports == "on_change"
     given = config.confirm or space.spec.config.confirm
     # A sensor that reports on change sends a step only once.
-    rule.confirm = given or (1 if rule.on_change else _CONFIRM)
-    rule.may_jump = given in (None, 1)
+    rule.confirm = (given or (1 if rule.on_change else _CONFIRM)) if space.spec.config.gate else 1
+    rule.learns = rule.confirm == _CONFIRM and not rule.on_change
+    # Where the user gave the process noise, a surprise is not kalmq's own misjudgement. And a total that has
+    # followed a spike would have to fall.
+    is_total = direct & limited_states(space) & ~space.structure.place
+    rule.soonest = 1 if rule.learns and learns_noise and not is_total else rule.confirm
     if rule.on_change:
         rule.still = _held_still(space, direct)
         rule.rates = space.rates_of(rule.still)

@@ -62,6 +62,7 @@ def _bind_last_reading(f: Filter, state: State, reading: Reading, before: Entry,
     values = row(f.shape.last_values[before], sensor, f.shape.width)
     reading.sensor, reading.values, reading.used = f.model.sensors[sensor], values, 0
     reading.gap, reading.variance_scale = max(track.interval, 1e-9), track.scale
+    reading.excess = track.excess
     known_columns = measured = 0
     for column in range(f.shape.width):
         if not math.isnan(values[column]):

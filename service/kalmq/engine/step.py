@@ -9,7 +9,8 @@ import math
 from kalmq.engine.batch import NO_TIME, Event, Outcome
 from kalmq.engine.bounds import keep_within_bounds
 from kalmq.engine.gate.gate import passes
-from kalmq.engine.gate.others import CONFIRMING, other_sensors
+from kalmq.engine.gate.lessons import teach
+from kalmq.engine.gate.majority import NO_VOTE, vote
 from kalmq.engine.gate.runs import end_run
 from kalmq.engine.inputs import is_cut_off, lead_into, must_wait
 from kalmq.engine.memory import records
@@ -24,15 +25,24 @@ from kalmq.engine.memory.checkpoints import (
     save,
 )
 from kalmq.engine.memory.groups import Filter, State, Step
-from kalmq.engine.memory.records import OUTAGE, STARTED, Entry
+from kalmq.engine.memory.records import STARTED, Entry
+from kalmq.engine.reach import is_out_of_reach, note_reach
+from kalmq.engine.repeats import fields_to_use, insists
 from kalmq.engine.silence import any_resting, rest
 from kalmq.engine.standstill import HELD, stay_put
 from kalmq.engine.startup.spans import first_doubted
-from kalmq.engine.startup.window import age_window, note_progress, restart, startable, take_into_window
-from kalmq.engine.tracks import fields_to_use, note_reading
+from kalmq.engine.startup.window import (
+    age_window,
+    is_lost,
+    note_progress,
+    restart,
+    startable,
+    take_into_window,
+)
+from kalmq.engine.tracks import note_reading
 from kalmq.estimators.interface import advance, score, start, take_in
 from kalmq.estimators.kalman import forget
-from kalmq.estimators.learning.learner import ALONE, MAY_JUMP, MAY_TEACH, WIDENED, guess_std, learn
+from kalmq.estimators.learning.learner import WIDENED, guess_std
 from kalmq.estimators.learning.slopes import forget_slopes, has_diverged, predict_slopes, update_slopes
 from kalmq.estimators.observation import NO_NOISE, USABLE, average_inputs, measures, observe, set_inputs
 from kalmq.kernels.algebra import copy, dot, fill, has, is_sound
@@ -43,8 +53,6 @@ _FINE = Event.NONE.value
 """What an attempt returns if nothing went wrong."""
 _FAULTS_TO_RESTART = 8
 """After so many readings in a row for which the model has no value, the estimate is the likelier culprit."""
-_LOST = 1e6
-"""After an outage, a prediction this much wider than a nonlinear sensor's noise is no place to linearise."""
 
 
 @kernel
@@ -99,7 +107,7 @@ def _attempt(f: Filter, state: State, step: Step, entry: Entry, afresh: bool) ->
     Returns `_FINE`, or the `Event` of a fault. After a fault the loaded checkpoint is spoilt.
     """
     belief, carry = state.belief, state.carry
-    rule, track = f.rules[entry.sensor], state.tracks[entry.sensor]
+    track = state.tracks[entry.sensor]
     cut_off = f.leader >= 0 and is_cut_off(f, state, entry.time)
     # Nobody knows how the device moved while its leading inputs were missing.
     resumes = cut_off and entry.sensor == f.leader and carry.at != NO_TIME
@@ -115,7 +123,7 @@ def _attempt(f: Filter, state: State, step: Step, entry: Entry, afresh: bool) ->
         entry.outcome, entry.used = Outcome.IGNORED.value, 0
         step.event = Event.NO_INPUTS.value
         return _FINE
-    entry.used = fields_to_use(state, rule, entry)
+    entry.used = fields_to_use(f, state, step, entry)
     if not entry.used:
         entry.outcome, step.event = Outcome.IGNORED.value, Event.REPEATED.value
         return _FINE
@@ -131,7 +139,7 @@ def _attempt(f: Filter, state: State, step: Step, entry: Entry, afresh: bool) ->
         return Event.BAD_STD.value if status == NO_NOISE else Event.BAD_EXPRESSION.value
     if not is_sound(belief.x, belief.P, belief.n):
         return Event.NON_FINITE_UPDATE.value
-    _conclude(f, state, entry)
+    _conclude(f, state, step, entry)
     return _FINE
 
 
@@ -148,7 +156,7 @@ def _take_inputs(f: Filter, state: State, step: Step, entry: Entry) -> bool:
 
 
 @small_kernel
-def _conclude(f: Filter, state: State, entry: Entry) -> None:
+def _conclude(f: Filter, state: State, step: Step, entry: Entry) -> None:
     """The bookkeeping after a reading that caused no fault."""
     carry = state.carry
     if f.bounded:
@@ -156,6 +164,11 @@ def _conclude(f: Filter, state: State, entry: Entry) -> None:
     found_anew = carry.window != 0 or entry.flags & (records.UPSET | records.FROM_PRIOR) != 0
     if found_anew or has_diverged(f.learner):
         forget_slopes(f.learner)
+    if entry.outcome == Outcome.FUSED.value:
+        streak = state.streaks[entry.sensor]
+        streak.support = min(streak.support + 1, records.MOST_COUNTED)
+    if f.reach.count:
+        note_reach(f, state, step.reading, entry)
     note_reading(f.rules[entry.sensor], state.tracks[entry.sensor], entry)
     if carry.window:
         return
@@ -216,6 +229,8 @@ def _advance(f: Filter, state: State, step: Step, entry: Entry) -> bool:
     if start == NO_TIME:
         start = entry.time
         entry.flags |= records.FROM_PRIOR
+        for sensor in range(f.shape.sensors):
+            state.streaks[sensor].support = 0
         if f.estimator.start and not carry.blank:
             _hand_over(f, state, entry)
     elif entry.flags & records.QUEUED:
@@ -279,7 +294,7 @@ def _measure(f: Filter, state: State, step: Step, entry: Entry) -> int:
         status = _propose(f, state, step, entry, measured)
         if status != USABLE:
             return status
-        if not _is_lost(state, step, entry):
+        if not is_lost(state, step, entry):
             _accept_or_reject(f, state, step, entry)
             return USABLE
         carry.blank |= first_doubted(f, state.device.profile, entry.sensor, measured)
@@ -292,7 +307,12 @@ def _measure(f: Filter, state: State, step: Step, entry: Entry) -> int:
 def _propose(f: Filter, state: State, step: Step, entry: Entry, measured: int) -> int:
     """Work out how the reading fits, and what it would make of the belief. Returns what `observe` does."""
     status = observe(step.reading, state.belief.x)
-    if status == USABLE and f.learner.count:
+    if status != USABLE:
+        return status
+    step.out_of_reach = f.reach.count != 0 and is_out_of_reach(f, state, step.reading, entry)
+    if f.rules[entry.sensor].votes_on != NO_VOTE:
+        vote(f, state, step.reading, entry)
+    if f.learner.count:
         status = _learn(f, state, step, entry)
     if status == USABLE and measured & f.place:
         status = stay_put(f, state, step, entry)
@@ -304,11 +324,15 @@ def _propose(f: Filter, state: State, step: Step, entry: Entry, measured: int) -
     return score(f.estimator, state.belief, step.reading, step.update)
 
 
-@small_kernel
-def _is_lost(state: State, step: Step, entry: Entry) -> bool:
-    """Whether the states that the reading measures must be found again, as at the start. See `_LOST`."""
-    after_outage = step.reading.gap > OUTAGE * state.tracks[entry.sensor].interval > 0.0
-    return step.reading.sensor.curved != 0 and step.update.surprise > _LOST and after_outage
+@kernel
+def _learn(f: Filter, state: State, step: Step, entry: Entry) -> int:
+    status = teach(f, state, step, entry)
+    if status == WIDENED:
+        _note_jump(state, entry)
+        return USABLE
+    if status == USABLE and insists(f, state, step, entry):
+        step.insistent = True
+    return status
 
 
 @small_kernel
@@ -334,15 +358,3 @@ def _assume(f: Filter, state: State, step: Step) -> int:
     if status == USABLE:
         take_in(f.estimator, state.belief, step.reading, step.update)
     return status
-
-
-@kernel
-def _learn(f: Filter, state: State, step: Step, entry: Entry) -> int:
-    """A sensor that another contradicts can neither move the estimate, nor teach that it is noisy."""
-    alone, track = other_sensors(f, state, entry, entry.time) < CONFIRMING, state.tracks[entry.sensor]
-    allowed = ALONE * alone | MAY_TEACH * (alone or track.accepted != 0)
-    allowed |= MAY_JUMP * (alone and f.rules[entry.sensor].may_jump != 0)
-    status = learn(f.learner, state.habits, state.belief, step.reading, entry.sensor, allowed)
-    if status == WIDENED:
-        _note_jump(state, entry)
-    return USABLE if status == WIDENED else status

@@ -145,6 +145,8 @@ class Reading(Structure):
     """Seconds since the sensor's previous reading."""
     variance_scale: float
     """The factor on R that `adapt` has found."""
+    excess: float
+    """By how much a sensor of one field is known to read too high."""
     # What `observe` makes of it, over the m measuring fields in use.
     m: int
     slot: Ints = sized("m")

@@ -50,7 +50,7 @@ def observe(reading: Reading, x: Floats) -> int:
     for i in range(m):
         index, field, R = slot[i], field_of(reading, i), row(reading.R, i, m)
         reading.z[i] = values[index]
-        reading.r[i] = wrap(values[index] - expected[index], field.period)
+        reading.r[i] = wrap(values[index] - reading.excess - expected[index], field.period)
         # A sum is finite only if all its terms are.
         total = reading.r[i]
         for j in range(n):
@@ -76,7 +76,7 @@ def miss_at(reading: Reading, x: Floats, out: Floats) -> None:
     evaluate(model, sensor.part, x, reading.values, model.evaluated)
     for i in range(reading.m):
         expected = model.evaluated[sensor.measuring + reading.slot[i]]
-        out[i] = wrap(reading.z[i] - expected, field_of(reading, i).period)
+        out[i] = wrap(reading.z[i] - reading.excess - expected, field_of(reading, i).period)
 
 
 @kernel

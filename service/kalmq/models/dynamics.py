@@ -23,6 +23,11 @@ def bind_dynamics(scope: Scope, model: ModelConfig) -> Dynamics:
         raise scope.error(("model", "geographic"), 'a geographic model needs the states "lat" and "lon".')
     periods = {name: period_of(state) for name, state in model.states.items()}
     periods |= {"lon": 360.0} if model.geographic else {}
+    if model.max_speed and not model.geographic:
+        raise scope.error(("model", "max_speed"), '"max_speed" is for a geographic model. Remove it.')
+    for name, state in model.states.items():
+        if state.total and (periods[name] or (model.geographic and name == "lat")):
+            raise scope.error(("model", "states", name, "total"), f"{name} is an angle, so it is no total.")
     turning = [index for index, state in enumerate(model.states.values()) if state.kind == "rotation"]
     initial = {name: _bind_start(scope, model, name, "initial") for name in model.states}
     opening = {name: node for name, node in initial.items() if node and _is_opening(scope, model, name, node)}

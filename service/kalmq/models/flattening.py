@@ -157,7 +157,7 @@ class _Flattening:
         return {f"{name}_{axis}": part for axis, part in zip(_AXES, parts, strict=True)}
 
     def _rotation(self, name: str, state: StateConfig, at: Location) -> StateConfig:
-        for key in ("next", "range", "period", "angle"):
+        for key in ("next", "range", "period", "angle", "total"):
             if getattr(state, key):
                 raise self._error((*at, key), f'a rotation has no "{key}". Remove it.')
         rotation, update = self._meanings[name], dict[str, Any](unit="rad")

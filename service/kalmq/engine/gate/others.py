@@ -1,10 +1,10 @@
 """What a device's other sensors say about the states that a reading measures."""
 
 from kalmq.engine.memory.groups import Filter, State
-from kalmq.engine.memory.records import Entry
+from kalmq.engine.memory.records import Entry, Track
 from kalmq.engine.startup.spans import first_doubted
 from kalmq.kernels.algebra import has
-from kalmq.kernels.native import kernel
+from kalmq.kernels.native import kernel, small_kernel
 
 SILENT, REPORTING, CONFIRMING, AWAITED = range(4)
 
@@ -14,13 +14,25 @@ _WORTH_WAITING_S = 60.0
 _WORTH_WAITING_READINGS = 30.0
 
 
+@small_kernel
+def is_reporting(track: Track, time: int) -> bool:
+    return track.interval > 0.0 and (time - track.last) / 1e9 <= _OVERDUE * track.interval
+
+
 @kernel
-def other_sensors(f: Filter, state: State, entry: Entry, since: int) -> int:
-    """The most that one does. It is awaited if it last confirmed before `since`, and is due soon."""
-    sensor, states, found = f.model.sensors[entry.sensor], 0, SILENT
+def levels_of(f: Filter, state: State, entry: Entry) -> int:
+    """The states that a reading measures, apart from its sensor's bias."""
+    sensor, states = f.model.sensors[entry.sensor], 0
     for index in range(sensor.measuring):
         if has(entry.used, index):
             states |= first_doubted(f, state.device.profile, entry.sensor, sensor.fields[index].direct)
+    return states
+
+
+@kernel
+def other_sensors(f: Filter, state: State, entry: Entry, since: int) -> int:
+    """The most that one does. It is awaited if it last confirmed before `since`, and is due soon."""
+    states, found = levels_of(f, state, entry), SILENT
     patience = max(_WORTH_WAITING_S, _WORTH_WAITING_READINGS * state.tracks[entry.sensor].interval)
     for other in range(f.shape.sensors):
         track = state.tracks[other]
@@ -31,7 +43,7 @@ def other_sensors(f: Filter, state: State, entry: Entry, since: int) -> int:
             or not f.model.sensors[other].direct & states
         ):
             continue
-        if track.interval > 0.0 and (entry.time - track.last) / 1e9 <= _OVERDUE * track.interval:
+        if is_reporting(track, entry.time):
             found = max(found, REPORTING)
             if track.accepted and track.last >= since:
                 found = max(found, CONFIRMING)

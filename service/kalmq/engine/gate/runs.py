@@ -1,7 +1,7 @@
 """A *run* is the rejected readings since the estimate last fitted, with the entries between them."""
 
 from kalmq.engine.batch import Outcome
-from kalmq.engine.memory.records import IN_RUN, Carry, Entry, Track
+from kalmq.engine.memory.records import IN_RUN, Carry, Entry
 from kalmq.kernels.native import kernel, small_kernel
 
 LONGEST_RUN = 16384
@@ -28,12 +28,6 @@ def note_accepted(carry: Carry, entry: Entry) -> None:
         carry.run_accepted += 1
         if carry.run_accepted >= _ENDS_AFTER:
             end_run(carry)
-
-
-@small_kernel
-def is_open(carry: Carry, track: Track, sensor: int) -> bool:
-    """Whether the sensor's last reading was rejected, and may yet turn out right."""
-    return carry.run_sensors & _bit(sensor) != 0 and not track.accepted and not track.faulty
 
 
 @kernel

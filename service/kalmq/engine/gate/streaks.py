@@ -1,21 +1,137 @@
-"""Whether a sensor's last few rejected readings, its *streak*, agree that something changed."""
+"""How a sensor's surprises in a row, its *streak*, go together, and what becomes of them.
 
-import math
+All of it compares the innovation at hand with the sensor's last surprise, which `State.rejected` keeps.
+"""
 
-from kalmq.engine.memory.checkpoints import bind
+from kalmq.engine.gate.precedents import note_change, note_fault
 from kalmq.engine.memory.groups import Filter, State, Step
-from kalmq.engine.memory.records import IN_RUN, Entry
-from kalmq.estimators.groups import Reading
-from kalmq.estimators.observation import USABLE, field_of, observe
-from kalmq.kernels.algebra import has, wrap
-from kalmq.kernels.maths import cos, divide, sqrt
-from kalmq.kernels.native import kernel
-from kalmq.models.spec import METRES_A_DEGREE
+from kalmq.engine.memory.records import IN_RUN, MOST_COUNTED, Entry, Streak
+from kalmq.kernels.maths import divide, sqrt, square
+from kalmq.kernels.native import kernel, row
 
-_ERRATIC = 100.0
-"""Standard deviations. Readings that swing by more, and by more than they are off, are junk."""
-_FLYING, _DRIVING = 350.0, 70.0
-"""Metres a second."""
+UNRELATED, CAME_BACK, WENT_ON = range(3)
+"""What a reading does after a change was followed."""
+
+_EXACT = 100.0
+"""The most by which a reading that repeats the last surprise, to within its noise, favours a change."""
+_ROUGH = 10.0
+"""The same for one that is only near it."""
+_CHANCES = 4.0
+"""Past `confirm` surprises that counts for so many times less, since long junk has many chances to be near."""
+_NEAR = 0.3
+"""A reading has come back if it is within this share of the jump from where the estimate was."""
+_NOISE = 2.0
+"""It may be so many standard deviations further off than that."""
+_FASTER = 3.0
+"""A change goes on if the next surprise is at most so many times the last."""
+
+
+@kernel
+def _length(f: Filter, state: State, step: Step, sensor: int, now: float, last: float) -> float:
+    """Of `now` times the innovation plus `last` times the last surprise, in standard deviations."""
+    surprise, total = row(state.rejected, sensor, f.shape.fields), 0.0
+    for i in range(step.reading.m):
+        combined = now * step.innovation[i] + last * surprise[step.reading.slot[i]]
+        total += divide(square(combined), step.update.variances[i])
+    return sqrt(total)
+
+
+@kernel
+def is_like_last_surprise(f: Filter, state: State, step: Step, sensor: int) -> bool:
+    """Whether the reading is nearer to the last surprise than to the prediction."""
+    return _length(f, state, step, sensor, 1.0, -1.0) < _length(f, state, step, sensor, 1.0, 0.0)
+
+
+@kernel
+def _has_come_back(f: Filter, state: State, step: Step, sensor: int) -> bool:
+    """After a change was followed: whether the reading is where the estimate was before."""
+    from_new, from_old = _length(f, state, step, sensor, 1.0, 0.0), _length(f, state, step, sensor, 1.0, 1.0)
+    return from_old < min(from_new, _NEAR * from_new + _NOISE)
+
+
+@kernel
+def _goes_on(f: Filter, state: State, step: Step, sensor: int) -> bool:
+    """After a change was followed: whether the reading is off the same way again, and not by far more.
+
+    Such innovations lie between 0 and `_FASTER` times the last surprise, so within half that of the middle.
+    """
+    half = 0.5 * _FASTER
+    return _length(f, state, step, sensor, 1.0, -half) < _length(f, state, step, sensor, 0.0, half)
+
+
+@kernel
+def note_followed(streak: Streak, is_watched: bool) -> None:
+    """The estimate has moved to the streak, which is over."""
+    streak.followed = streak.agreeing if is_watched else 0
+    streak.length = streak.agreeing = streak.out_of_reach = 0
+
+
+@kernel
+def watch_change(f: Filter, state: State, step: Step, sensor: int, surprising: bool) -> int:
+    """For a reading soon after a change was followed. If it comes back, that was a fault after all."""
+    streak = state.streaks[sensor]
+    readings, streak.followed = streak.followed, 0
+    if _has_come_back(f, state, step, sensor):
+        note_fault(f, state, sensor, readings)
+        return CAME_BACK
+    if surprising and _goes_on(f, state, step, sensor):
+        note_change(f, state, sensor)
+        return WENT_ON
+    # Any other surprise leaves the matter open for good.
+    if not surprising and readings >= f.rules[sensor].confirm:
+        note_change(f, state, sensor)
+    elif not surprising:
+        streak.followed = readings + 1
+    return UNRELATED
+
+
+@kernel
+def end_streak(f: Filter, state: State, step: Step, sensor: int) -> None:
+    """For a reading that fits. Either it has come back, or the prediction has grown wide enough for it."""
+    streak = state.streaks[sensor]
+    if is_like_last_surprise(f, state, step, sensor):
+        note_change(f, state, sensor)
+    else:
+        note_fault(f, state, sensor, streak.length)
+    streak.length = streak.agreeing = streak.out_of_reach = 0
+
+
+@kernel
+def extend_streak(f: Filter, state: State, step: Step, sensor: int) -> None:
+    """For a surprise. If it does not agree with those before, the agreeing ones start again from it."""
+    streak, reading = state.streaks[sensor], step.reading
+    agreement = streak.agreement * _likelihood_ratio(f, state, step, sensor) if streak.length else 0.0
+    streak.length = min(streak.length + 1, MOST_COUNTED)
+    if agreement >= 1.0:
+        streak.agreeing, streak.agreement = min(streak.agreeing + 1, MOST_COUNTED), min(agreement, 1e100)
+    else:
+        streak.agreeing, streak.agreement = 1, 1.0
+        streak.size = sqrt(step.update.nis / f.surprise[reading.m])
+        streak.out_of_reach = step.out_of_reach
+    remember_surprise(f, state, step, sensor)
+
+
+@kernel
+def remember_surprise(f: Filter, state: State, step: Step, sensor: int) -> None:
+    for i in range(step.reading.m):
+        row(state.rejected, sensor, f.shape.fields)[step.reading.slot[i]] = step.innovation[i]
+
+
+@kernel
+def _likelihood_ratio(f: Filter, state: State, step: Step, sensor: int) -> float:
+    """Of the reading, under a change and under junk, or 0 if it does not agree with the last at all.
+
+    Junk falls anywhere within about its own distance from the prediction. After a change the reading falls
+    about as far from the last one as this one did, or as the noise of two readings allows.
+    """
+    size, apart = _length(f, state, step, sensor, 1.0, 0.0), _length(f, state, step, sensor, 1.0, -1.0)
+    if apart >= size:
+        return 0.0
+    ratio = size / max(apart, sqrt(2.0))
+    if 0.5 * square(apart) <= f.surprise[step.reading.m]:
+        return min(ratio, _EXACT)
+    is_long = state.streaks[sensor].length >= f.rules[sensor].confirm
+    return min(ratio, _ROUGH) / (_CHANCES if is_long else 1.0)
 
 
 @kernel
@@ -31,49 +147,3 @@ def find_streak(step: Step, last: Entry, entries: int, most: int) -> int:
         if not entry:
             break
     return length
-
-
-@kernel
-def keeps_to_one_side(f: Filter, first: Entry, last: Entry, any_swing: bool) -> bool:
-    """Whether each reading of the streak is off the way that the last is, and they do not swing wildly."""
-    towards, length = f.shape.normalised[last], sqrt(last.nis)
-    entry, nearest, furthest, swing = first, math.inf, 0.0, 0.0
-    while True:
-        if entry.sensor == last.sensor and entry.flags & IN_RUN:
-            along = 0.0
-            for slot in range(f.model.sensors[last.sensor].measuring):
-                along += (
-                    f.shape.normalised[entry][slot] * towards[slot]
-                    if has(entry.used & last.used, slot)
-                    else 0.0
-                )
-            along = divide(along, length)
-            nearest, furthest = min(nearest, along), max(furthest, along)
-            swing = max(swing, furthest - along)
-        if entry == last:
-            return nearest > 0.0 and (any_swing or not swing > max(nearest, _ERRATIC))
-        entry = entry.later
-
-
-@kernel
-def journey_length(f: Filter, state: State, reading: Reading, first: Entry, last: Entry, flying: bool) -> int:
-    """How many of the streak's fixes something could have been at in turn, ending at the last."""
-    entry, count, time, lat, lon, error = last, 0, 0, 0.0, 0.0, 0.0
-    while True:
-        if entry.sensor == last.sensor and entry.flags & IN_RUN:
-            bind(f.shape, reading, entry, state.tracks[entry.sensor])
-            own_lat, own_lon, own_error, reading.gap = lat, lon, error, 1.0
-            usable = observe(reading, state.belief.x) == USABLE
-            for i in range(reading.m if usable else 0):
-                place = field_of(reading, i).direct & f.place
-                if place == f.latitude:
-                    own_lat, own_error = reading.z[i], sqrt(reading.R[i * reading.m + i])
-                own_lon = reading.z[i] if place & ~f.latitude else own_lon
-            east = wrap(lon - own_lon, 360.0) * cos(math.radians(max(abs(lat), abs(own_lat))))
-            degrees = math.hypot(lat - own_lat, east) - 4.0 * math.hypot(error, own_error)
-            reach = (_FLYING if flying else _DRIVING) * (time - entry.time) / 1e9
-            if not count or METRES_A_DEGREE * degrees <= reach:
-                count, time, lat, lon, error = count + 1, entry.time, own_lat, own_lon, own_error
-        if entry == first:
-            return count
-        entry = entry.earlier

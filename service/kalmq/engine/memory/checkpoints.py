@@ -2,7 +2,7 @@
 
 from kalmq.engine.batch import NO_TIME
 from kalmq.engine.memory.groups import Filter, State, Step
-from kalmq.engine.memory.records import HANDED_OVER, QUEUED, Carry, Device, Entry, Track
+from kalmq.engine.memory.records import HANDED_OVER, OUTAGE, QUEUED, Carry, Device, Entry, Track
 from kalmq.engine.memory.shape import Shape
 from kalmq.estimators.groups import Reading
 from kalmq.kernels.algebra import copy, in_triangle
@@ -113,11 +113,17 @@ def elapsed_before(f: Filter, entry: Entry) -> float:
 def bind(shape: Shape, reading: Reading, entry: Entry, track: Track) -> None:
     """Make an entry's reading the one at hand. `track` is its sensor's, from the checkpoint before it."""
     reading.sensor, reading.values = reading.model.sensors[entry.sensor], shape.values[entry]
-    reading.used, reading.variance_scale = entry.used, track.scale
+    reading.used, reading.variance_scale, reading.excess = entry.used, track.scale, track.excess
     reading.gap = 0.0 if track.last == NO_TIME else (entry.time - track.last) / 1e9
     if track.interval > 0.0:
         least = track.interval if entry.flags & QUEUED else 0.0
         reading.gap = min(max(reading.gap, least), _LONGEST_AVERAGE * track.interval)
+
+
+@small_kernel
+def ends_outage(state: State, reading: Reading, entry: Entry) -> bool:
+    """After `bind`: whether the sensor has been silent for far longer than usual."""
+    return reading.gap > OUTAGE * state.tracks[entry.sensor].interval > 0.0
 
 
 @kernel

@@ -3,11 +3,11 @@
 A field that holds "states", "fields" or "columns" is a set of them: an integer with one bit for each.
 """
 
-from kalmq.engine.memory.records import Carry, Device, Entry, Track
+from kalmq.engine.memory.records import Ballot, Carry, Device, Entry, Precedents, Sighting, Streak, Track
 from kalmq.engine.memory.shape import Shape
 from kalmq.estimators.groups import Belief, Model, Reading, Update
 from kalmq.estimators.interface import Estimator
-from kalmq.estimators.learning.groups import Habit, Learner
+from kalmq.estimators.learning.groups import Habit, Learner, Lesson
 from kalmq.kernels.native import Array, Floats, Ints, Small, Structure, Unsigned, sized
 from kalmq.kernels.randomness import Random
 
@@ -25,10 +25,14 @@ class Rule(Structure):
     ignores_repeats: int
     shared: int
     """The states that other sensors measure."""
+    votes_on: int
+    """The state that it and at least two others plainly measure, or -1."""
     confirm: int
     """So many rejected readings in a row that agree show a real change."""
-    may_jump: int
-    """No `confirm` was given, so the learner may follow a change sooner."""
+    soonest: int
+    """So few may do, if the sensor's surprises have mostly lasted."""
+    learns: int
+    """`confirm` has its default, so the sensor's precedents count."""
     on_change: int
     still: int
     """The states that its silence holds still."""
@@ -44,6 +48,25 @@ class Rule(Structure):
     least_scale: float
     most_scale: float
     """These three are from `adapt`: the weight of one reading, and the bounds of `Track.scale`."""
+
+
+class Reach(Structure):
+    """What the model rules out. See `kalmq.engine.reach`."""
+
+    states: int
+    """The totals and the place."""
+    count: int
+    indices: Ints
+    """Of those states."""
+    totals: int
+    speed: float
+    """Of the place at most, in metres a second."""
+    strict: int
+    """A reading that is out of reach is rejected even if it would pass the gate."""
+    patience: int
+    """More readings in a row that are out of reach, and agree, are followed all the same."""
+    seen: Sighting
+    """Scratch."""
 
 
 class Filter(Structure):
@@ -64,6 +87,11 @@ class Filter(Structure):
     """Some sensor reports only on a change."""
     gate: Floats
     """The largest acceptable NIS, by degrees of freedom."""
+    surprise: Floats
+    """The same, unless there is no gate: with a learnt process noise, changes are still followed at once."""
+    reach: Reach
+    voted: Floats
+    """Scratch for one vote."""
     visible: int
     """How many states are published. They come first."""
     leader: int
@@ -114,6 +142,10 @@ class State(Structure):
     """The rest, `model.u` and `belief.x` point into this."""
     carry: Carry
     tracks: Array[Track]
+    streaks: Array[Streak]
+    precedents: Array[Precedents]
+    ballots: Array[Ballot]
+    sightings: Array[Sighting]
     rejected: Floats
     last_values: Floats
     habits: Array[Habit]
@@ -129,6 +161,8 @@ class Span(Structure):
     unknown: int
     widened: int
     """States that get their prior variance added."""
+    stretch: float
+    """A factor on the standard deviations of the doubted states, or 0."""
     hasty: int
     """A search gets one start and a few steps."""
     # What its readings measure.
@@ -212,6 +246,11 @@ class Step(Structure):
     update: Update
     span: Span
     search: Search
+    lesson: Lesson
+    out_of_reach: int
+    """The model rules the reading out. See `kalmq.engine.reach`."""
+    insistent: int
+    """The estimate is to go to its value. See `kalmq.engine.repeats`."""
     oldest: Entry
     """With the next: the first entry of a streak, and the entries from there."""
     entries: int

@@ -37,6 +37,8 @@ STARTED = 1
 HANDED_OVER = 2
 """The estimator's own state is in force."""
 
+MOST_COUNTED = 30_000
+"""Where counts of readings stop, so that they fit a `Tiny`."""
 OUTAGE = 10.0
 """A gap of more than so many of a sensor's usual intervals is an outage."""
 
@@ -105,14 +107,71 @@ class Track(Structure):
     """The usual seconds between its readings, or 0 until there have been two."""
     scale: float = 1.0
     """The factor on its noise variance that `adapt` has found."""
+    excess: float
+    """What is taken off its readings, as it has drifted from the others. See `kalmq.engine.gate.majority`."""
     accepted: Tiny
     """Its last reading passed the gate."""
-    following: Tiny
-    """The estimate moved to its last reading alone, for a change that may go on."""
+    repeats: Tiny
+    """With `repeats: ignore`, how often in a row it has sent its last reading anew."""
     faulty: Tiny
     """It was rejected while another sensor confirmed the estimate."""
     resting: Tiny
     """See `kalmq.engine.standstill`."""
+
+
+class Streak(Structure):
+    """One sensor's surprises in a row. See `kalmq.engine.gate.streaks`."""
+
+    agreement: float
+    """How many times likelier the agreeing ones are after a change than as junk."""
+    size: float
+    """Of the first of those, in multiples of the gate."""
+    length: Tiny
+    agreeing: Tiny
+    """The newest of them that agree with each other. The next describes the first of those."""
+    out_of_reach: Tiny
+    followed: Tiny
+    """The readings that a change has lasted, from when it is followed until it is certain."""
+    support: Tiny = MOST_COUNTED
+    """The sensor's readings that the estimate has taken in since it began."""
+
+
+class Precedents(Structure):
+    """Fading counts of what a sensor's mild or wild surprises were. See `kalmq.engine.gate.precedents`."""
+
+    changes: Tiny
+    faults: Tiny
+    pairs: Tiny
+    """The faults that lasted two readings or more."""
+    bursts: Tiny
+    """Those that lasted three or more."""
+
+
+class Ballot(Structure):
+    """One sensor's part in the vote of `kalmq.engine.gate.majority`, in the unit of the quantity."""
+
+    value: float = math.nan
+    before: float = math.nan
+    """Its value at its last vote."""
+    time: int = NO_TIME
+    """Of that vote."""
+    offset: float
+    """By how much it usually exceeds the median."""
+    recent: float
+    """By how much more it has of late."""
+    spread: float
+    """The mean square of `recent`."""
+    votes: float
+
+
+class Sighting(Structure):
+    """The last good reading of a state that `kalmq.engine.reach` limits."""
+
+    time: int = NO_TIME
+    value: float = math.inf
+    variance: float
+    peak: float = -math.inf
+    """The highest estimate of a total since it was reset."""
 
 
 class Profile(Structure):

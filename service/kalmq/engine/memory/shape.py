@@ -7,7 +7,19 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmq.engine.memory.records import Carry, Clock, Device, Entry, FieldTally, Tally, Track
+from kalmq.engine.memory.records import (
+    Ballot,
+    Carry,
+    Clock,
+    Device,
+    Entry,
+    FieldTally,
+    Precedents,
+    Sighting,
+    Streak,
+    Tally,
+    Track,
+)
 from kalmq.estimators.learning.groups import Habit
 from kalmq.kernels.native import Part, Structure, sized
 
@@ -25,6 +37,12 @@ class Shape(Structure):
     # The checkpoint.
     carry: Part[Entry, Carry] = sized("")
     tracks: Part[Entry, Track] = sized("sensors")
+    streaks: Part[Entry, Streak] = sized("sensors")
+    precedents: Part[Entry, Precedents] = sized("sensors 2")
+    """Of mild surprises, and of wild ones."""
+    ballots: Part[Entry, Ballot] = sized("voters")
+    """Empty unless three sensors measure one quantity."""
+    sightings: Part[Entry, Sighting] = sized("limited")
     rejected: Part[Entry, float] = sized("sensors fields")
     """The last innovation that was too large for the gate."""
     last_values: Part[Entry, float] = sized("sensors remembered", math.nan)

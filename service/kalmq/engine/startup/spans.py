@@ -83,6 +83,8 @@ def begin(f: Filter, state: State, span: Span) -> None:
         predict(f.estimator.motion, belief.x, belief.P, elapsed_before(f, first), True, FULL_EFFORT)
         carry_budget(belief, f.estimator.motion.F, span.offset)
     fill(belief.D, 0.0, n * n)
+    if span.stretch > 1.0:
+        _stretch(belief, span.doubted & ~f.firm, span.stretch)
     for i in range(n):
         if has((span.unknown | span.widened) & f.firm, i):
             # What was learnt may be what went wrong, but what was declared still holds.
@@ -95,6 +97,16 @@ def begin(f: Filter, state: State, span: Span) -> None:
             belief.P[i * n + i] += variance_at(f.shape, prior, i)
     span.unknown &= ~f.firm
     belief.unknown, belief.unit = count_bits(span.unknown), 0.0
+
+
+@kernel
+def _stretch(belief: Belief, states: int, factor: float) -> None:
+    """Multiply their standard deviations, and keep their correlations."""
+    n = belief.n
+    for i in range(n):
+        for j in range(n if has(states, i) else 0):
+            belief.P[i * n + j] *= factor
+            belief.P[j * n + i] *= factor
 
 
 @kernel

@@ -7,7 +7,7 @@ well enough for the ordinary filter to go on from there.
 import math
 
 from kalmq.engine.batch import NO_TIME, Outcome
-from kalmq.engine.memory.checkpoints import keep_innovation, load_estimate, save
+from kalmq.engine.memory.checkpoints import ends_outage, keep_innovation, load_estimate, save
 from kalmq.engine.memory.groups import Filter, Span, State, Step
 from kalmq.engine.memory.records import FORGOT, HANDED_OVER, NO_ENTRY, PATIENCE, STARTED, UNSURE, Carry, Entry
 from kalmq.engine.startup.search import is_adrift, is_ambiguous, is_straight, refilter
@@ -29,6 +29,15 @@ _WIDE = 1e8
 _UNKNOWN_SPEED = 100.0
 """The least standard deviation for it in a geographic model. What is known there is in degrees, and `_WIDE`
 times so small a variance would be too little for a speed in metres a second."""
+_LOST = 1e6
+"""A prediction with so many times the variance of a nonlinear sensor's noise is no place to linearise."""
+
+
+@small_kernel
+def is_lost(state: State, step: Step, entry: Entry) -> bool:
+    """After `score`: whether an outage has left the measured states to be found again, as at the start."""
+    is_vague = step.reading.sensor.curved != 0 and step.update.surprise > _LOST
+    return is_vague and ends_outage(state, step.reading, entry)
 
 
 @small_kernel

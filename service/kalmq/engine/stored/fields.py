@@ -25,7 +25,9 @@ field_tallies:field[sensors,fields] recent:f8[sensors,fields,lags] sums:f8[senso
 """
 _READING = "time key present source:i4 sensor:i2 flags:i2 values:f8[width] "
 _CHECKPOINT = """
-carry:carry tracks:track[sensors] rejected:f8[sensors,fields] last_values:f8[sensors,remembered]
+carry:carry tracks:track[sensors] streaks:streak[sensors] precedents:precedents[sensors,2]
+ballots:ballot[voters] sightings:sighting[limited] rejected:f8[sensors,fields]
+last_values:f8[sensors,remembered]
 habits:habit[learners,fields] doubt:f8[pairs] guesses:f8[noises] slopes:f8[slopes]
 budget:f8[budget] u:f8[inputs] x:f8[size] P:f8[triangle]
 """
@@ -36,9 +38,12 @@ _GROUPS = {
     "field": "value:f8 repeats:i4 subject:i4 count:i4 others:i4",
     "carry": """time at blank run_sensors:i4 search_cost:i4 flags:i2 window:i2 waited:i2 faults:i2
         run_length:i2 run_rejected:i2 run_total:i2 run_accepted:i2""",
-    "track": "last interval:f8 scale:f8 accepted:i2 following:i2 faulty:i2 resting:i2",
-    "habit": """last:f8 typical:f8 variance:f8 surprise:f8 lean:f8 largest:f8 lasted:i4 passed:i4
-        readings:i2 changes:i2 repeats:i2 followed:i2""",
+    "track": "last interval:f8 scale:f8 excess:f8 accepted:i2 repeats:i2 faulty:i2 resting:i2",
+    "streak": "agreement:f8 size:f8 length:i2 agreeing:i2 out_of_reach:i2 followed:i2 support:i2",
+    "precedents": "changes:i2 faults:i2 pairs:i2 bursts:i2",
+    "ballot": "value:f8 before:f8 time offset:f8 recent:f8 spread:f8 votes:f8",
+    "sighting": "time value:f8 variance:f8 peak:f8",
+    "habit": "last:f8 typical:f8 variance:f8 lean:f8 step:f8 readings:i2 changes:i2 repeats:i2 tiny:i2",
 }
 TABLES = {
     "device": _DEVICE,

@@ -59,11 +59,13 @@ def write(f: Filter, belief: Belief, request: Request, index: int, entry: Entry)
 
 
 @kernel
-def write_newest(f: Filter, state: State, step: Step, request: Request, newest: Entry) -> Output:
+def write_newest(
+    f: Filter, state: State, step: Step, request: Request, newest: Entry, looks_ahead: bool
+) -> Output:
     """The loaded estimate, which is that of `newest`, with the `seq` and outcome of the device's last
     answer."""
     device = state.device
-    out = write(f, shown(f, state, step, newest), request, request.produced, newest)
+    out = write(f, shown(f, state, step, newest, looks_ahead), request, request.produced, newest)
     out.seq, out.sensor, out.outcome, out.nis = device.seq, device.sensor, device.outcome, device.nis
     out.time = state.carry.time
     request.produced += 1
@@ -108,7 +110,7 @@ def write_forecast(f: Filter, state: State, step: Step, request: Request) -> Non
         rest(f, state, step, device.last, heard + age)
     if not is_sound(belief.x, belief.P, belief.n):
         load_estimate(state, device.last)
-    out = write_newest(f, state, step, request, device.last)
+    out = write_newest(f, state, step, request, device.last, request.horizon > 0)
     out.time, out.age = since + age, age / 1e9
 
 
@@ -120,7 +122,7 @@ def write_history(f: Filter, state: State, step: Step, request: Request) -> None
         load(state, entry)
         if not has_started(state):
             return
-        write(f, shown(f, state, step, entry), request, request.produced, entry)
+        write(f, shown(f, state, step, entry, False), request, request.produced, entry)
         copy(f.shape.values[entry], row(request.values, request.produced, width), width)
         request.produced += 1
         entry = entry.earlier

@@ -24,7 +24,7 @@ def _publish(
     device, row = state.device, request.rows[index]
     device.seq += 1
     device.sensor, device.outcome, device.nis = row.sensor, row.outcome, nis
-    write_newest(f, state, step, request, newest).row = index
+    write_newest(f, state, step, request, newest, False).row = index
 
 
 @kernel

@@ -1,13 +1,13 @@
 """From the filter's belief to the one that is published."""
 
 from kalmq.engine.bounds import keep_within_bounds, wrap_into_ranges
-from kalmq.engine.gate.change import tells_all
 from kalmq.engine.gate.others import CONFIRMING, other_sensors
-from kalmq.engine.gate.runs import is_open
+from kalmq.engine.gate.recovery import tells_all
 from kalmq.engine.gate.streaks import find_streak
 from kalmq.engine.memory.checkpoints import bind, carry_of
 from kalmq.engine.memory.groups import Filter, State, Step
 from kalmq.engine.memory.records import IN_RUN, Entry
+from kalmq.engine.reach import keep_totals_rising
 from kalmq.estimators.budget import add_budget
 from kalmq.estimators.groups import Belief
 from kalmq.estimators.learning.learner import allow_for_hidden_noise
@@ -36,17 +36,18 @@ def finished(f: Filter, state: State, belief: Belief) -> Belief:
 
 
 @kernel
-def shown(f: Filter, state: State, step: Step, newest: Entry) -> Belief:
+def shown(f: Filter, state: State, step: Step, newest: Entry, looks_ahead: bool) -> Belief:
     """The belief to publish for the loaded checkpoint, which is that of `newest`."""
-    if not (state.carry.run_length or f.learner.count):
+    if not (state.carry.run_length or f.learner.count or f.reach.totals):
         return finished(f, state, state.belief)
     assign(state.belief, state.shown)
     allow_for_hidden_noise(f.learner, state.habits, state.shown)
     if not is_sound(state.shown.x, state.shown.P, f.model.n):
         assign(state.belief, state.shown)
     for sensor in range(f.shape.sensors):
-        if state.carry.run_length and is_open(state.carry, state.tracks[sensor], sensor):
+        if state.carry.run_length and state.streaks[sensor].length and not state.tracks[sensor].faulty:
             _show_newest_rejection(f, state, step, newest, sensor)
+    keep_totals_rising(f, state, state.shown, looks_ahead)
     return finished(f, state, state.shown)
 
 

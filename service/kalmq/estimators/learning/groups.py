@@ -3,7 +3,7 @@
 import math
 
 from kalmq.estimators.groups import Model, Motion
-from kalmq.kernels.native import Floats, Ints, Small, Structure, Tiny, sized
+from kalmq.kernels.native import Floats, Ints, Structure, Tiny, sized
 
 
 class Habit(Structure):
@@ -14,20 +14,29 @@ class Habit(Structure):
     """The usual square of an innovation."""
     variance: float
     """Of its last reading's noise."""
-    surprise: float
-    """The last innovation, if it was too large for the gate."""
     lean: float
-    """The sum of the normalised innovations in a row that were well off to one side."""
-    largest: float
-    """The square of the largest recent surprise that lasted."""
-    lasted: Small
-    """With the next: a fading count of surprises, in thousandths."""
-    passed: Small
+    """Its last innovation in standard deviations."""
+    step: float
+    """The smallest change so far, which is taken for its last digit, or 0."""
     readings: Tiny
     changes: Tiny
+    """Those that have set the scale."""
     repeats: Tiny
-    followed: Tiny
-    """The estimate jumped to the surprise."""
+    """How often in a row it has had its last value again."""
+    tiny: Tiny
+    """The changes in a row that were tiny beside the usual innovation."""
+
+
+class Lesson(Structure):
+    """What the engine says of the reading at hand."""
+
+    sensor: int
+    levels: int
+    """The states that it measures, apart from biases."""
+    alone: int
+    """No other sensor vouches for the estimate."""
+    most: float
+    """A field with a larger NIS teaches nothing."""
 
 
 class Learner(Structure):
@@ -39,6 +48,8 @@ class Learner(Structure):
     """Where the values lie among the model's inputs."""
     reach: Ints
     """For each value, the states that it can affect."""
+    moves: Ints
+    """For each process noise, the states that it is the noise of."""
     starts: Ints
     """Where its slopes lie in `slopes`."""
     slots: Ints
@@ -59,6 +70,8 @@ class Learner(Structure):
     """What each process noise added to P since the last reading."""
     noise: Floats = sized("m")
     """The learnt part of R."""
+    least: Floats = sized("m")
+    """The least that it can be."""
     spread: Floats = sized("m")
     """The diagonal of S."""
     by_spread: Floats = sized("m p")

@@ -1,41 +1,51 @@
 """What a reading teaches, before it is scored.
 
 A field's first few changes are followed as they come, and give the values their scale. From then on
-`kalmq.estimators.learning.likelihood` refines them. A *surprise* is an innovation too large for the gate.
-Where surprises tend to last, the quantity jumps and the estimate follows at once; where they pass, they
-are the sensor's spikes.
+`kalmq.estimators.learning.likelihood` refines them. What a surprising reading means is not decided here, but
+in `kalmq.engine.gate`.
 """
 
 from kalmq.estimators.groups import Belief, Reading
-from kalmq.estimators.learning.groups import Habit, Learner
-from kalmq.estimators.learning.likelihood import learn_values
-from kalmq.estimators.learning.slopes import fetch_slopes, own_std
+from kalmq.estimators.learning.groups import Habit, Learner, Lesson
+from kalmq.estimators.learning.likelihood import doubt_again, learn_values
+from kalmq.estimators.learning.slopes import fetch_slopes, forget_slopes, own_std
 from kalmq.estimators.observation import USABLE, field_of, observe
-from kalmq.kernels.algebra import add_scaled, apply, count_bits, has, quadratic, wrap_all
+from kalmq.kernels.algebra import add_scaled, count_bits, dot, has, quadratic, wrap_all
 from kalmq.kernels.maths import divide, power, sqrt, square
 from kalmq.kernels.native import Array, kernel, row
 
-ALONE, MAY_JUMP, MAY_TEACH = 1, 2, 4
-"""What the engine allows. No other sensor vouches for the estimate; it may jump; a surprise may teach."""
 WIDENED = -1
 
 _FIRST_STD = 0.01
 """Of the first value, for want of anything better."""
 _FIRST_CHANGES = 5
-_WILD = 400.0
-"""Even a first change is a surprise with this NIS, once a few readings have agreed. The next is not."""
-_SURPRISE, _CHANCE = 15.1, 36.0
-_LEANING, _MOST_LEAN, _LAGGING = 1.5, 4.0, 8.5
-"""Standard deviations: the least and most that an innovation adds to `Habit.lean`, and what is a lag."""
-_REPEATS = 3
-"""Further equal values teach nothing. A constant run would otherwise shrink the noise to nothing."""
-_ONE, _FADE = 1000, 0.97
-_MILD, _ANY = 100.0, 1e5
-"""NIS. Up to the first, a jump needs no precedent of its size. Up to the second, nor if none ever passed."""
+"""So many set the scale."""
+_FREE_READINGS = 3
+"""A first change that comes within so many readings may be of any size."""
+_FIRST_ROOM = 100.0
+"""The very first gets so many times its square as variance, so that a wrong first value leaves no trace."""
+_TREND_SHARE = 1e-4
+"""Where the level has a noise of its own, a rate's begins with this share. It is then taken to be steady over
+some twenty readings, and is sooner raised than lowered."""
+_TINY = 1e-3
+"""A change whose square is a smaller share of the usual one suggests that the scale is far too large."""
+_LEANING = 1.5
+_TYPICAL_MEMORY = 20.0
+"""The usual innovation is that of about so many readings."""
+_MOST_TYPICAL = 10.0
+"""The square of one counts for at most so many times the usual."""
+_LEANING = 1.5
+"""Two innovations in a row that are off the same way by so many standard deviations are a lag."""
+_REPEATS = 10
+"""Further repeats of a value teach nothing. A constant run would otherwise shrink the noise to nothing."""
+_COARSEST = 0.2
+"""A change by a larger share of the value is not taken for its last digit, as that of a switch would be."""
 _HIDDEN = 0.25
 """A noise below this share of the innovations' variance cannot be told from movement."""
 _MEMORY = 400
 """Readings that a learnt std rests on at most."""
+_HUGE = 1e100
+"""Larger squares, and smaller ones than its inverse, teach nothing. They could overflow."""
 
 
 @kernel
@@ -51,21 +61,43 @@ def guess_std(s: Learner, habits: Array[Habit], belief: Belief, reading: Reading
     fresh = False
     for slot in range(reading.sensor.measuring):
         fresh |= has(reading.used, slot) and not habits[slot].readings
-    if fresh and observe(reading, belief.x) == USABLE:
-        for field in range(reading.m):
-            habit, index, z = (
-                habits[reading.slot[field]],
-                own_std(s, reading, sensor, field),
-                reading.z[field],
-            )
-            if (
-                index >= 0
-                and not habit.readings
-                and 1e-50 < abs(z) < 1e50
-                and not _is_position(reading, field)
-            ):
+    if not fresh or observe(reading, belief.x) != USABLE:
+        return
+    for field in range(reading.m):
+        habit, z = habits[reading.slot[field]], reading.z[field]
+        index = own_std(s, reading, sensor, field)
+        if not habit.readings:
+            habit.last, habit.readings = z, 1
+            if index >= 0 and 1.0 / _HUGE < z * z < _HUGE and not _is_position(reading, field):
                 s.model.u[s.first + index] = _FIRST_STD * abs(z)
-            habit.last, habit.readings = (habit.last, habit.readings) if habit.readings else (z, 1)
+
+
+@kernel
+def learn(s: Learner, habits: Array[Habit], belief: Belief, reading: Reading, lesson: Lesson) -> int:
+    """After `observe`. Returns what that does, or `WIDENED` if it also widened the belief."""
+    status = _find_learnt_noise(s, belief, reading, lesson.sensor)
+    if status != USABLE:
+        return status
+    teaching, lagging, widened = 0, 0, False
+    for field in range(reading.m):
+        habit, squared = habits[reading.slot[field]], square(reading.r[field])
+        _note_value(s, habit, reading, field, lesson)
+        if _has_wrong_scale(s, habit, reading, field):
+            _forget_scale(s, habit, reading, field, lesson.sensor)
+        is_free = not habit.changes and habit.readings <= _FREE_READINGS
+        may_teach = squared < _HUGE and (is_free or squared <= lesson.most * s.spread[field])
+        if habit.changes < _FIRST_CHANGES:
+            if may_teach and squared > 1.0 / _HUGE and not (habit.repeats or habit.tiny):
+                widened |= _take_first_change(s, habit, belief, reading, field, lesson)
+        elif habit.repeats < _REPEATS and squared < _HUGE:
+            habit.typical += (min(squared, _MOST_TYPICAL * habit.typical) - habit.typical) / _TYPICAL_MEMORY
+            lags = _lags(habit, divide(reading.r[field], sqrt(s.spread[field])))
+            teaching |= 1 << field if may_teach else 0
+            lagging |= 1 << field if lags and s.noises and lesson.alone else 0
+    if teaching:
+        learn_values(s, belief, reading, lesson.sensor, teaching, lagging)
+    status = _find_learnt_noise(s, belief, reading, lesson.sensor)
+    return WIDENED if widened and status == USABLE else status
 
 
 @kernel
@@ -89,140 +121,107 @@ def _find_learnt_noise(s: Learner, belief: Belief, reading: Reading, sensor: int
 
 
 @kernel
-def _widen(s: Learner, belief: Belief, reading: Reading, field: int, variance: float) -> bool:
-    """Add process noise until the field sees this much more variance. False if no learnt one reaches it."""
-    n, h, found = belief.n, row(reading.H, field, belief.n), False
-    for index in range(s.noises):
-        added = row(s.added, index, n * n)
-        seen = quadratic(added, h, n)
-        if seen > 0.0 and variance / seen < 1e200:
-            add_scaled(belief.P, variance / seen, added, n * n)
-            found = True
-    return found
+def _note_value(s: Learner, habit: Habit, reading: Reading, field: int, lesson: Lesson) -> None:
+    """What the value says whatever the estimate: whether it repeats, and how fine the sensor's steps are."""
+    z = reading.z[field]
+    change = abs(z - habit.last)
+    habit.last, habit.variance, habit.readings = z, s.noise[field], min(habit.readings + 1, _MEMORY)
+    habit.repeats = min(habit.repeats + 1, _MEMORY) if change == 0.0 else 0
+    if change > 0.0:
+        is_tiny = square(change) < _TINY * habit.typical and not field_of(reading, field).needs
+        habit.tiny = habit.tiny + 1 if is_tiny and lesson.alone else 0
+    if 0.0 < change < _COARSEST * abs(z) and (change < habit.step or not habit.step):
+        habit.step = change
+    # Rounding to such steps is a noise of its own, so the sensor cannot have less.
+    s.least[field] = square(habit.step) / 12.0
 
 
 @kernel
-def _take_scale(s: Learner, habit: Habit, reading: Reading, sensor: int, field: int, wild: bool) -> bool:
-    """Set the values from the geometric mean of the first changes. True if a process noise was set."""
-    n, squared, u, found = s.model.n, square(reading.r[field]), s.model.u, False
-    # The first changes may have been faults, like a wrong first value, or small by chance.
-    afresh = wild or (habit.changes <= 2 and squared < 1e-3 * habit.typical)
-    habit.changes = 1 if afresh else habit.changes + 1
-    habit.typical = (
-        squared
-        if habit.changes == 1
-        else habit.typical * power(divide(squared, habit.typical), 1.0 / habit.changes)
-    )
-    if s.noise[field] > 0.0:
-        u[s.first + own_std(s, reading, sensor, field)] *= sqrt(habit.typical / s.noise[field])
-        habit.variance = habit.typical
-    for index in range(s.noises):
-        seen = quadratic(row(s.added, index, n * n), row(reading.H, field, n), n)
-        if seen > 0.0 and s.guesses[index] < 2 * _FIRST_CHANGES and habit.typical / seen < 1e100:
-            u[s.first + index] = (u[s.first + index] or 1.0) * sqrt(habit.typical / seen)
-            s.guesses[index] = 2 * _FIRST_CHANGES if habit.changes == _FIRST_CHANGES else s.guesses[index] + 1
-            added = row(s.added, index, n * n)
-            add_scaled(added, habit.typical / seen - 1.0, added, n * n)
-            found = True
-    return found
+def _lags(habit: Habit, miss: float) -> bool:
+    """Whether this innovation, in standard deviations, is well off the same way as the last."""
+    before, habit.lean = habit.lean, miss
+    return min(abs(before), abs(miss)) > _LEANING and before * miss > 0.0
 
 
 @kernel
-def _is_jump(habit: Habit, miss: float, nis: float, sharp: bool) -> bool:
-    """Judge the last surprise by this innovation, and say whether this one is a jump to follow."""
-    before, followed, habit.surprise, habit.followed = habit.surprise, habit.followed, 0.0, False
-    lasted = before != 0.0 and miss / before + followed > 0.5
-    if before:
-        habit.lasted = int(_FADE * habit.lasted) + _ONE * lasted
-        habit.passed = int(_FADE * habit.passed) + _ONE * (not lasted)
-        habit.largest = max(_FADE * habit.largest, square(before)) if lasted else habit.largest
-    if nis <= _SURPRISE:
+def _seen_by(s: Learner, reading: Reading, field: int, index: int) -> float:
+    """The variance that a process noise has added to the field since the last reading."""
+    n = s.model.n
+    return quadratic(row(s.added, index, n * n), row(reading.H, field, n), n)
+
+
+@kernel
+def _has_wrong_scale(s: Learner, habit: Habit, reading: Reading, field: int) -> bool:
+    """The first changes may have been faults, or have come at one time and so set no process noise."""
+    wrong = habit.tiny >= habit.changes > 0
+    for index in range(s.noises if habit.changes == _FIRST_CHANGES else 0):
+        wrong |= s.model.u[s.first + index] == 0.0 and _seen_by(s, reading, field, index) > 0.0
+    return wrong
+
+
+@kernel
+def _forget_scale(s: Learner, habit: Habit, reading: Reading, field: int, sensor: int) -> None:
+    habit.changes = habit.tiny = 0
+    forget_slopes(s)
+    for index in range(s.count):
+        if index == own_std(s, reading, sensor, field):
+            doubt_again(s, index)
+        elif index < s.noises and _seen_by(s, reading, field, index) > 0.0:
+            doubt_again(s, index)
+            s.guesses[index] = 0.0
+
+
+@kernel
+def _take_first_change(
+    s: Learner, habit: Habit, belief: Belief, reading: Reading, field: int, lesson: Lesson
+) -> bool:
+    """Let one of the first changes set the scale, and make room for it. True if the belief was widened."""
+    squared = square(reading.r[field])
+    habit.changes += 1
+    # The geometric mean of the squares so far.
+    before = habit.typical if habit.changes > 1 else squared
+    habit.typical = before * power(divide(squared, before), 1.0 / habit.changes)
+    set_process_noise = _set_scale(s, habit, reading, field, lesson)
+    if not (set_process_noise or (lesson.alone and not s.noises)):
         return False
-    if before and followed and not lasted:
-        # The way back from a spike that was followed.
-        return True
-    habit.surprise = miss
-    never_spikes = habit.lasted >= 2.5 * _ONE and habit.lasted > 4 * habit.passed
-    usual = square(miss) <= 9.0 * habit.largest or nis < (_ANY if never_spikes else _MILD)
-    # Chance takes a reading just past the gate. If the sensor is the sharper, that is the quantity's doing.
-    return (sharp and nis < _CHANCE) or (
-        usual and (habit.lasted > habit.passed + 0.5 * _ONE or (lasted and not followed))
+    _widen_level(
+        s, belief, reading, field, lesson.levels, squared * (_FIRST_ROOM if habit.changes == 1 else 1.0)
     )
+    return True
 
 
 @kernel
-def _leans_on(habit: Habit, miss: float) -> bool:
-    """Whether this normalised innovation is off the same way as the last, as noise seldom is."""
-    again = abs(miss) > _LEANING and miss * habit.lean > 0.0
-    habit.lean = habit.lean * again + (abs(miss) > _LEANING) * min(max(miss, -_MOST_LEAN), _MOST_LEAN)
-    return again
+def _set_scale(s: Learner, habit: Habit, reading: Reading, field: int, lesson: Lesson) -> bool:
+    """Let each value alone explain the typical change. True if a process noise was set."""
+    u, found = s.model.u, False
+    if s.noise[field] > 0.0:
+        u[s.first + own_std(s, reading, lesson.sensor, field)] *= sqrt(habit.typical / s.noise[field])
+        habit.variance = habit.typical
+    # The levels that have a process noise of their own.
+    wandering = 0
+    for index in range(s.noises):
+        wandering |= s.moves[index] & lesson.levels & field_of(reading, field).direct
+    for index in range(s.noises):
+        seen = _seen_by(s, reading, field, index)
+        if wandering and not s.moves[index] & wandering:
+            seen /= _TREND_SHARE
+        if seen > 0.0 and s.guesses[index] < 2 * _FIRST_CHANGES and habit.typical / seen < _HUGE:
+            u[s.first + index] = (u[s.first + index] or 1.0) * sqrt(habit.typical / seen)
+            # Once one field has set it from all its first changes, no other does.
+            s.guesses[index] = 2 * _FIRST_CHANGES if habit.changes == _FIRST_CHANGES else s.guesses[index] + 1
+            found = True
+    return found
 
 
 @kernel
-def _others_lean(s: Learner, every: Array[Habit], sensor: int) -> float:
-    total = 0.0
-    for slot in range(s.sensors * s.fields):
-        total += every[slot].lean if slot // s.fields != sensor else 0.0
-    return total
-
-
-@kernel
-def learn(
-    s: Learner, every: Array[Habit], belief: Belief, reading: Reading, sensor: int, allowed: int
-) -> int:
-    """After `observe`. Returns what that does, or `WIDENED` if it also widened the belief for a jump."""
-    status = _find_learnt_noise(s, belief, reading, sensor)
-    teaching, leaning, jumps, gated, widened = 0, 0, 0, False, False
-    for field in range(reading.m if status == USABLE else 0):
-        habit, miss = every[sensor * s.fields + reading.slot[field]], reading.r[field]
-        squared, nis = miss * miss, divide(miss * miss, s.spread[field])
-        habit.repeats = min(habit.repeats + 1, _REPEATS) if reading.z[field] == habit.last else 0
-        habit.last, habit.readings, habit.variance = (
-            reading.z[field],
-            min(habit.readings + 1, _MEMORY),
-            s.noise[field],
-        )
-        wild, twice = nis >= _WILD and habit.readings > 2 + (not habit.changes), habit.surprise != 0.0
-        sharp = s.spread[field] > 3.0 * reading.R[field * reading.m + field]
-        jump = (
-            _is_jump(habit, miss, nis, sharp)
-            and allowed & MAY_JUMP != 0
-            and not field_of(reading, field).needs
-        )
-        if habit.changes < _FIRST_CHANGES and (not wild or (twice and allowed & MAY_JUMP)):
-            habit.surprise = 0.0
-            if 1e-100 < squared < 1e100 and not habit.repeats:
-                found = _take_scale(s, habit, reading, sensor, field, wild)
-                if found or (allowed & ALONE and not s.noises):
-                    _follow(s, belief, reading, field, 100.0 * max(squared, habit.typical))
-                    widened = True
-            continue
-        again = s.noises > 0 and _leans_on(habit, divide(miss, sqrt(s.spread[field])))
-        # Beside a sensor that does not lean with it, it is this one that is off.
-        if again and (allowed & ALONE or _others_lean(s, every, sensor) * miss > 0.0):
-            leaning |= 1 << field
-            jump |= abs(habit.lean) > _LAGGING and nis <= _SURPRISE
-        if jump and squared < 1e100 and _widen(s, belief, reading, field, squared):
-            habit.followed, jumps, widened = True, jumps | 1 << field, True
-        gated |= nis > _SURPRISE and not has(jumps, field)
-        if habit.repeats < _REPEATS and squared < 1e100:
-            teaching |= 1 << field
-            habit.typical += (min(squared, 10.0 * habit.typical) - habit.typical) / 20.0
-    if teaching and (allowed & MAY_TEACH or not gated):
-        learn_values(s, belief, reading, sensor, teaching, leaning, not gated)
-    status = _find_learnt_noise(s, belief, reading, sensor) if status == USABLE else status
-    return WIDENED if widened and status == USABLE else status
-
-
-@kernel
-def _follow(s: Learner, belief: Belief, reading: Reading, field: int, variance: float) -> None:
-    """`_widen`, or where no process noise is learnt the same along P's own direction."""
-    n, h, v = belief.n, row(reading.H, field, belief.n), s.vector
-    seen = quadratic(belief.P, h, n)
-    if not _widen(s, belief, reading, field, variance) and seen > 0.0:
-        apply(belief.P, h, v, n)
-        for i in range(n):
-            add_scaled(row(belief.P, i, n), variance / seen * v[i] / seen, v, n)
+def _widen_level(s: Learner, belief: Belief, reading: Reading, field: int, levels: int, by: float) -> None:
+    """Until the field sees this much more variance. Only these states get it, so no rate takes the change."""
+    n, direction = belief.n, s.vector
+    for i in range(n):
+        direction[i] = reading.H[field * n + i] if has(levels, i) else 0.0
+    length = dot(direction, direction, n)
+    for i in range(n if length > 0.0 else 0):
+        add_scaled(row(belief.P, i, n), by / length * direction[i] / length, direction, n)
 
 
 @kernel

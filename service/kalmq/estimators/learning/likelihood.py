@@ -11,25 +11,26 @@ from kalmq.estimators.groups import Belief, Reading
 from kalmq.estimators.learning.groups import Learner
 from kalmq.estimators.learning.slopes import fetch_slopes, own_std, rescale
 from kalmq.kernels.algebra import add_scaled, dot, fill, has, in_triangle, quadratic
-from kalmq.kernels.maths import divide, exp, sqrt, square
+from kalmq.kernels.maths import divide, exp, log, sqrt, square
 from kalmq.kernels.native import Floats, kernel, row
 
 FIRST_DOUBT = 3.0
 """The variance of θ at first, and at most."""
-_NOISE_DRIFT, _STD_DRIFT = 0.02, 3e-4
-"""What a reading adds to it: a quantity's liveliness changes far sooner than its sensor does."""
-_FULL_SHARE = 0.1
-"""A process noise with a smaller share of S takes many readings to show, and may drift the less for each."""
-_LEAST_NOISE, _LEAST_STD = 1e-3, 1e-2
-"""A value with a smaller share falls no further, or it could never come back."""
-_FAINT_SHARE, _PULL = 0.03, 0.2
-"""A fainter process noise is drawn down: it shows so slowly that the first guess would linger."""
-_SHARE_DRIFT = 1e-5
-"""The variance that a reading adds to a std's share, which in θ is much when that is small."""
-_MOMENTUM = 0.1
-"""A value that moves was not as certain as it seemed."""
-_MOST_SIZE, _MOST_SIGN, _MOST_CHANGE = 7.0, 4.0, 1.5
-"""These bound what an outlier can do."""
+_NOISE_DRIFT = 0.02
+"""What a reading adds to it for a process noise."""
+_STD_DRIFT = 3e-4
+"""The same for a std that makes up all of S, as a sensor changes far more slowly than its quantity's
+liveliness does. One with a smaller share drifts the faster, or it could never be found to have grown."""
+_LEAST_NOISE = 1e-3
+"""A process noise with a smaller share of S falls no further, or it could never come back."""
+_LEAST_STD = 1e-2
+"""The same for a std."""
+_MOST_SIZE = 7.0
+"""The most r²/S that a reading counts for, so that an outlier can do little."""
+_MOST_SIGN = 4.0
+"""The same for r/√S."""
+_MOST_CHANGE = 1.5
+"""The most that one reading changes θ by."""
 
 
 @kernel
@@ -49,10 +50,17 @@ def _take_in(s: Learner, slopes: Floats, first: int, miss: float, variance: floa
 
 
 @kernel
+def doubt_again(s: Learner, index: int) -> None:
+    """Make one value as uncertain as it was at first."""
+    for other in range(s.count):
+        s.doubt[in_triangle(index, other)] = FIRST_DOUBT if other == index else 0.0
+
+
+@kernel
 def learn_values(
-    s: Learner, belief: Belief, reading: Reading, sensor: int, fields: int, leaning: int, with_sign: bool
+    s: Learner, belief: Belief, reading: Reading, sensor: int, fields: int, lagging: int
 ) -> None:
-    """From those of the fields in use that are in the mask. A lag's size is no sensor's noise."""
+    """From those of the fields in use that are in the first mask. The size of a lag is no sensor's noise."""
     n, p, m = s.model.n, s.count, reading.m
     for index in range(p):
         fetch_slopes(s, index)
@@ -65,41 +73,33 @@ def learn_values(
     for field in range(m):
         if has(fields, field):
             miss = divide(reading.r[field], sqrt(s.spread[field]))
-            first = s.noises if has(leaning, field) else p
+            first = s.noises if has(lagging, field) else p
             _take_in(s, row(s.by_spread, field, p), first, min(miss * miss, _MOST_SIZE) - 1.0, 2.0)
-            if with_sign:
-                _take_in(s, row(s.by_mean, field, p), p, min(max(miss, -_MOST_SIGN), _MOST_SIGN), 1.0)
+            _take_in(s, row(s.by_mean, field, p), p, min(max(miss, -_MOST_SIGN), _MOST_SIGN), 1.0)
     for index in range(p):
-        share, own_share = 0.0, 0.0
-        for field in range(m):
-            found = s.by_spread[field * p + index] if has(fields, field) else 0.0
-            share, own_share = (
-                max(share, found),
-                found if own_std(s, reading, sensor, field) == index else own_share,
-            )
-        if share > 0.0:
-            before = s.model.u[s.first + index]
-            _move(s, index, share, own_share)
-            if not s.noises:
-                # Nothing else may ever wash out what earlier readings were wrongly worth.
-                rescale(s, index, belief, square(divide(s.model.u[s.first + index], before)))
+        before = s.model.u[s.first + index]
+        _move(s, reading, sensor, fields, index)
+        if not s.noises and s.model.u[s.first + index] != before:
+            # Nothing else may ever wash out what earlier readings were wrongly worth.
+            rescale(s, index, belief, square(divide(s.model.u[s.first + index], before)))
 
 
 @kernel
-def _move(s: Learner, index: int, share: float, own_share: float) -> None:
-    doubt, change = s.doubt[in_triangle(index, index)], s.change[index]
+def _move(s: Learner, reading: Reading, sensor: int, fields: int, index: int) -> None:
+    """Carry out the change of one value, if the reading had any bearing on it."""
+    share, drift, least_share, least_change = 0.0, 0.0, 0.0, -_MOST_CHANGE
     if index < s.noises:
-        change -= _PULL * doubt * share if share < _FAINT_SHARE else 0.0
-        drift, least = _NOISE_DRIFT * min(share / _FULL_SHARE, 1.0), _LEAST_NOISE
-    else:
-        drift = (
-            min(max(_STD_DRIFT, divide(_SHARE_DRIFT, square(own_share))), _NOISE_DRIFT) if own_share else 0.0
-        )
-        least = _LEAST_STD if own_share else 0.0
-    change = min(max(change, -_MOST_CHANGE if share > least else 0.0), _MOST_CHANGE)
-    value = s.model.u[s.first + index] * exp(0.5 * change)
-    if 1e-60 < value < 1e60:
-        s.doubt[in_triangle(index, index)] = max(
-            min(doubt + drift + _MOMENTUM * square(change), FIRST_DOUBT), doubt
-        )
+        drift, least_share = _NOISE_DRIFT, _LEAST_NOISE
+    for field in range(reading.m):
+        if has(fields, field):
+            share = max(share, s.by_spread[field * s.count + index])
+            if own_std(s, reading, sensor, field) == index:
+                drift, least_share = min(divide(_STD_DRIFT, share), _NOISE_DRIFT), _LEAST_STD
+                least_change = max(least_change, log(divide(s.least[field], s.noise[field])))
+    if share <= least_share:
+        least_change = max(least_change, 0.0)
+    change = min(max(s.change[index], least_change), _MOST_CHANGE)
+    value, at = s.model.u[s.first + index] * exp(0.5 * change), in_triangle(index, index)
+    if share > 0.0 and 1e-60 < value < 1e60:
+        s.doubt[at] = max(min(s.doubt[at] + drift, FIRST_DOUBT), s.doubt[at])
         s.model.u[s.first + index] = value

@@ -23,6 +23,7 @@ def learner_of(space: Workspace) -> Learner:
         noises=sum(value.sensor is None for value in learnt),
         first=len(space.spec.inputs),
         reach=np.array(reach, np.int64),
+        moves=np.array([space.structure.touched_by(index) for index in range(len(learnt))], np.int64),
         starts=np.cumsum([0, *sizes]),
         slots=slots,
         sensors=len(space.sensors),
