@@ -104,10 +104,13 @@ def test_confirm_sets_the_number_of_readings(confirm, on_sensor):
 
 
 @pytest.mark.many_readings
-def test_a_given_confirm_also_holds_where_jumps_have_been_learnt():
-    values = noisy(([0] * 150 + [70] * 150) * 5)
-    late = [(np.abs(follow(values, auto=True, confirm=n)[0] - values) > 30)[-310:].sum() for n in (None, 3)]
-    assert late == [0, 4]
+@pytest.mark.parametrize(("step", "late"), [(2, 0), (70, 1)])
+def test_learnt_jumps_are_followed_sooner_unless_another_confirm_than_the_default_is_given(step, late):
+    values = noisy(([0] * 150 + [step] * 150) * 5)
+    unset, default, other = (follow(values, auto=True, confirm=n)[0] for n in (None, 3, 4))
+    assert (default == unset).all()
+    assert (np.abs(unset - values) > step / 2)[-310:].sum() == 2 * late
+    assert (np.abs(other - values) > step / 2)[-310:].sum() == 2 * 3
 
 
 def test_the_doubt_of_a_sensor_that_another_contradicts_is_not_shown():
@@ -139,3 +142,37 @@ def test_a_car_that_reports_rarely_is_followed_within_two_fixes(interval):
         for time, (lat, lon) in zip(range(1_772_000_000, 2**31, interval), places, strict=False)
     ]
     assert furthest_outside(owntracks(messages), places) < 200
+
+
+@pytest.mark.many_readings
+@pytest.mark.parametrize("repeats", ["count", "ignore"])
+@pytest.mark.parametrize("standby", [0, 4])
+def test_the_estimate_ends_up_at_a_value_that_keeps_coming(standby, repeats):
+    values = [*np.random.default_rng(0).integers(30, 600, 120), *[standby] * 30]
+    estimates, _ = follow(values, 60, auto=True, repeats=repeats)
+    assert estimates[122] > 50
+    assert_allclose(estimates[123:], standby, atol=1)
+
+
+def test_that_holds_for_ignored_repeats_with_given_noise_too():
+    estimates, _ = follow([*noisy([21] * 20), *[21.3] * 6], repeats="ignore")
+    assert estimates[22] < 21.15 and estimates[23:] == pytest.approx([21.3] * 3)
+
+
+def test_a_wrong_value_that_is_repeated_must_still_outlast_confirm():
+    estimates, _ = follow([*noisy([21] * 30), *[0] * 6, *noisy([21] * 3)], auto=True, confirm=7)
+    assert estimates.min() > 20.5
+
+
+@pytest.mark.many_readings
+@pytest.mark.parametrize("auto", [False, True])
+def test_a_reset_goes_into_the_level_and_not_into_the_rate(auto):
+    truth = 0.05 * (np.arange(200) % 120)
+    values = noisy(truth, 0.004)
+    noises = {"noise": "auto", "trend_noise": "auto"} if auto else {"noise": 1e-4, "trend_noise": 1e-7}
+    sensor = {"use": "direct", "field": "v", "std": "auto" if auto else 0.004}
+    spec = make_spec({"use": "level_trend"} | noises, {"s": sensor})
+    found = fuse(spec, [(30 * k, "s", {"v": value}) for k, value in enumerate(values)]).estimates.mean
+    assert_allclose(30 * found[40:, 1], 0.05, atol=0.01)
+    # Until the third reading the old rise is taken to go on.
+    assert outside(found[:, 0], values) < 0.11

@@ -8,7 +8,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from kalmq.engine.batch import Event, Outcome, Readings
 from tests.support.fusion import batch, disorder, events, fuse, in_pieces, make_engine, make_spec, outcomes
-from tests.support.scenes import cart_run, cart_spec, restless_room, room_spec, rover_run, rover_spec
+from tests.support.scenes import (
+    cart_run,
+    cart_spec,
+    restless_room,
+    room_spec,
+    rover_run,
+    rover_spec,
+    three_thermometers,
+)
 
 ESTIMATORS = {
     "ekf": {},
@@ -111,18 +119,43 @@ def test_any_order_with_discrete_steps_densities_repeats_and_faults(seed):
 
 @pytest.mark.slow
 @pytest.mark.many_readings
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(32))
 def test_any_order_and_any_restart_with_learnt_noise_confirm_silence_and_ranges(seed):
     rng = np.random.default_rng(seed)
     spec, readings = restless_room(rng, ["ekf", "ukf", "ekf", "particle"][seed % 4])
     expected = check_any_order(spec, readings, rng, within=20, ignores_repeats=True)
     assert Outcome.GATED in expected.outcome or Event.RECOVERED in expected.event
+    check_any_restart(spec, readings, rng, within=20)
 
-    steady, restarted, arrived = (
-        make_engine(spec),
-        make_engine(spec),
-        disorder(batch(spec, readings), rng, 20),
-    )
+
+@pytest.mark.many_readings
+@pytest.mark.parametrize("seed", range(3))
+def test_any_order_and_any_restart_with_a_sensor_that_is_outvoted(seed):
+    rng = np.random.default_rng(seed)
+    spec, readings, _ = three_thermometers(rng, "drifts", rounds=150, lateness=300)
+    check_any_order(spec, readings, rng, within=300)
+    check_any_restart(spec, readings, rng, within=300)
+
+
+@pytest.mark.many_readings
+@pytest.mark.parametrize("max_speed", [None, 50])
+def test_any_order_and_any_restart_with_fixes_out_of_reach_and_an_outage(max_speed):
+    rng = np.random.default_rng(0)
+    north = 20.0 * np.arange(150) + rng.normal(0, 3, 150) + 2500 * (np.arange(150) >= 100)
+    north[[0, 30, 31, 32, 33, 70]] = 40_000
+    readings = [
+        (k + 60 * (k >= 100), "gps", {"lat": 50 + each / 111_200, "lon": 8}) for k, each in enumerate(north)
+    ]
+    model = {"use": "damped_velocity", "geographic": True, "noise": 0.3, "max_speed": max_speed}
+    spec = make_spec(model, {"gps": {"use": "gps", "std": 3}}, lateness=8)
+    expected = check_any_order(spec, readings, rng, within=8)
+    assert outcomes(expected)[30:34] == ["gated"] * 4 and events(expected)[100] == "recovered"
+    check_any_restart(spec, readings, rng, within=8)
+
+
+def check_any_restart(spec, readings, rng, within):
+    steady, restarted = make_engine(spec), make_engine(spec)
+    arrived = disorder(batch(spec, readings), rng, within)
     steady.process(arrived)
     for rows in np.split(np.arange(len(arrived)), np.sort(rng.integers(1, len(arrived), 30))):
         devices, blobs, restarted = restarted.devices, restarted.export(restarted.devices), make_engine(spec)

@@ -148,3 +148,52 @@ def test_adapt_still_works_beside_a_learnt_process_noise():
     times, truth, values = walks(0.3, 2)
     mean, _, _ = run(walk_spec(std=0.7, adapt=True), times, values)
     assert rms(mean - truth) < 0.9 * rms(values - truth)
+
+
+@pytest.mark.many_readings
+def test_a_sensor_that_gets_a_hundred_times_noisier_is_smoothed_again():
+    times, truth, values = walks(0.01, 0.02, count=2000, devices=5)
+    values[:, 1000:] = np.random.default_rng(8).normal(truth[:, 1000:], 2)
+    assert rms((run(walk_spec(), times, values)[0] - truth)[:, 1200:]) < 0.4
+
+
+@pytest.mark.many_readings
+@pytest.mark.parametrize("together", [6, 30])
+def test_first_readings_with_one_stamp_are_forgotten(together):
+    times, truth, values = walks(0.1, 0.2, devices=5)
+    times[:together] = times[together - 1]
+    mean, _, _ = run(walk_spec(), times, values)
+    assert rms(mean - truth) < 1.1 * rms(informed(times, values, 0.1, 0.2) - truth)
+
+
+def trend_spec(std="auto"):
+    return make_spec(
+        {"use": "level_trend", "noise": "auto", "trend_noise": "auto"}, {"s": AUTO | {"std": std}}
+    )
+
+
+@pytest.mark.many_readings
+@pytest.mark.parametrize("spec", [walk_spec, trend_spec])
+@pytest.mark.parametrize("wrong", [[65535], [2**32 - 1], [-1e30], [1e9, 1e9], [10.1, 4e9]])
+def test_a_wrong_beginning_is_forgotten(wrong, spec):
+    times, truth, values = walks(0.02, 0.2, devices=5, count=400)
+    spoilt = values.copy()
+    spoilt[:, : len(wrong)] = wrong
+    (mean, std, _), (clean_mean, clean_std, _) = (run(spec(), times, each) for each in (spoilt, values))
+    assert rms(mean - truth) < 1.15 * rms(clean_mean - truth)
+    assert rms(std) < 1.15 * rms(clean_std)
+
+
+@pytest.mark.many_readings
+@pytest.mark.parametrize("std", ["auto", 0.3])
+@pytest.mark.parametrize("ticks_a_reading", [0.09, 0.23, 0.6])
+def test_a_tick_of_the_last_digit_is_no_movement(ticks_a_reading, std):
+    values = np.floor(7000.3 + ticks_a_reading * np.arange(400))
+    found = fuse(trend_spec(std), [(k, "s", {"v": value}) for k, value in enumerate(values)]).estimates
+    assert_allclose(found.mean[120:, 1], ticks_a_reading, rtol=0.45)
+
+
+@pytest.mark.many_readings
+def test_the_step_of_a_steady_ramp_is_not_taken_for_its_last_digit():
+    values = np.random.default_rng(11).normal(100 + np.arange(200), 0.01)
+    assert run(trend_spec(), np.arange(200), [values])[2].learnt[0, -1] < 0.03

@@ -99,7 +99,7 @@ def room_spec(sensors=("a",), **settings):
 
 
 def restless_room(rng, estimator="ekf"):
-    """A filter with a random choice of the keys for real change, and readings that rest, ramp and jump."""
+    """A filter with a random choice of the keys for change, and readings that rest, ramp, jump and spike."""
 
     def pick(*values):
         return values[rng.integers(len(values))]
@@ -108,15 +108,38 @@ def restless_room(rng, estimator="ekf"):
         name: {"use": "direct", "field": "v", "std": pick("auto", "auto", 0.2), "confirm": pick(None, 2, 4)}
         | {"repeats": pick("count", "ignore"), "reports": pick("regularly", "on_change")}
         | {"systematic": pick(None, 0.3), "latency_std": pick(0, 0, 0.5)}
-        for name in pick("a", "ab")
+        for name in pick("a", "ab", "abc")
     }
     model = pick({"use": "random_walk"}, {"use": "level_trend", "trend_noise": pick("auto", 0.001)})
     model |= {"noise": pick("auto", "auto", 0.02), "states": {"level": {"range": [0, 30]}}}
-    time, level, slope, readings = 0.0, 20.0, 0.0, []
+    model["states"]["level"]["total"] = pick(False, False, True)
+    time, level, slope, burst, readings = 0.0, 20.0, 0.0, 0, []
     for _ in range(400):
         time += round(rng.exponential(pick(*[1] * 30, 40)), 2) + 0.01
         slope = pick(*[slope] * 20, 0, 0, rng.normal(0, 0.5))
         level = np.clip(level + slope + pick(*[0] * 40, rng.normal(0, 10)), 0, 30)
-        value = round(rng.normal(level, 0.1) + pick(*[0] * 40, 100), 1)
-        readings.append(Reading(time, pick(*sensors), {"v": value}))
+        sensor, burst = pick(*sensors), max(burst - 1, pick(*[0] * 60, 1, 3))
+        drift = 0.01 * max(len(readings) - 200, 0) * (sensor == "c")
+        value = round(rng.normal(level, 0.1) + drift + 100 * (burst > 0), 1)
+        held = readings[-1].values if 150 < len(readings) < 170 else {"v": value}
+        readings.append(Reading(time, sensor, held))
     return make_spec(model, sensors, lateness=20, confirm=pick(None, 1, 3), estimator=estimator), readings
+
+
+def three_thermometers(rng, fault, faulty="a", rounds=400, std=0.05, **settings):
+    """The first has no bias. From the 60th round on one `drifts` by 0.02 a round, or `freezes`.
+
+    Returns the filter, the readings, and the truth at each.
+    """
+    plain = {"use": "direct", "field": "v", "std": "auto"}
+    biased = plain | {"bias_std": 1, "bias_noise": 0.001}
+    spec = make_spec(
+        {"use": "random_walk", "noise": "auto"}, {"a": plain, "b": biased, "c": biased}, **settings
+    )
+    times = 40.0 * np.arange(3 * rounds)
+    truth = 18 + 2 * np.sin(times / 7000)
+    values = rng.normal(truth, std) + np.tile([0, -0.4, 0.25], rounds)
+    own = values[3 * 60 + "abc".index(faulty) :: 3]
+    own[:] = {"drifts": own + 0.02 * np.arange(len(own)), "freezes": own[0], None: own}[fault]
+    readings = [Reading(time, "abc"[k % 3], {"v": round(values[k], 2)}) for k, time in enumerate(times)]
+    return spec, readings, truth

@@ -1,6 +1,7 @@
 """What a sensor's own readings say, whatever the estimate: its pace, and its adapted noise."""
 
 from kalmq.engine.batch import NO_TIME
+from kalmq.engine.gate.majority import NO_VOTE
 from kalmq.engine.memory.groups import Rule
 from kalmq.engine.memory.records import OUTAGE, QUEUED, Entry, Track
 from kalmq.kernels.native import kernel
@@ -22,6 +23,9 @@ def note_reading(rule: Rule, track: Track, entry: Entry) -> None:
         else:
             track.interval = gap
     track.last = entry.time
+    if rule.votes_on == NO_VOTE:
+        # It may have voted under an earlier configuration.
+        track.excess = 0.0
     if not rule.adapt_rate:
         track.scale = 1.0
     elif entry.freedom:

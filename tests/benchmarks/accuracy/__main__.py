@@ -4,11 +4,12 @@ import argparse
 import sys
 from pathlib import Path
 
-from tests.benchmarks.accuracy import cases, inertial, live, newcomer, signals
+from tests.benchmarks.accuracy import cases, inertial, live, newcomer, sensors, signals
 
 CASES = {
     "newcomer": newcomer.table,
     "signals": signals.known_truths,
+    "sensors": sensors.spikes,
     "uwb-outdoor": cases.uwb_outdoor,
     "uwb-indoor": cases.uwb_indoor,
     "drive-highway": cases.drive_highway,

@@ -20,7 +20,7 @@ FILES = {
     "office": "ambient_temperature_system_failure.csv",
     "road": "TravelTime_387.csv",
 }
-SETS = {"clean": 1.05, "noisy": 1.0, "spiky": 1.1}
+SETS = {"clean": 1.0, "noisy": 0.97, "spiky": 0.97}
 """The most that the error may be, beside the raw reading's if clean and else the hindsight filter's."""
 WORST_SERIES, LEAST_COVERAGE = 1.6, 0.9
 FIRST_SCORED = 99

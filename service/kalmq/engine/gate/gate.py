@@ -4,7 +4,7 @@ docs/estimators.md has the equations, and a worked example.
 """
 
 from kalmq.engine.batch import Event, Outcome
-from kalmq.engine.gate.others import CONFIRMING, SILENT, other_sensors
+from kalmq.engine.gate.others import CONFIRMING, SILENT, is_opposed, other_sensors
 from kalmq.engine.gate.precedents import odds_of_change
 from kalmq.engine.gate.recovery import SPARE, follow_streak, tells_all, try_recovery
 from kalmq.engine.gate.runs import extend_run, note_accepted
@@ -114,7 +114,8 @@ def _weigh_surprise(f: Filter, state: State, step: Step, entry: Entry, sequel: i
 def _explain(f: Filter, state: State, step: Step, entry: Entry, sequel: int) -> int:
     """The likeliest explanation of the sensor's streak, whose agreeing readings begin at `step.oldest`."""
     rule, streak = f.rules[entry.sensor], state.streaks[entry.sensor]
-    if not speaks_for_itself(f, state, step, entry, step.oldest.time):
+    opposed = is_opposed(f, state, entry.sensor, entry.time)
+    if opposed or not speaks_for_itself(f, state, step, entry, step.oldest.time):
         return FAULT
     if sequel == CAME_BACK or step.insistent:
         return JUMP
@@ -125,5 +126,5 @@ def _explain(f: Filter, state: State, step: Step, entry: Entry, sequel: int) -> 
     outnumbers_its_past = streak.agreeing > max(streak.support, 1)
     is_likely = odds_of_change(state, entry.sensor, rule.confirm) > _CAUTION
     if outnumbers_its_past or (is_likely and streak.agreeing >= rule.soonest):
-        return JUMP if streak.agreeing == 1 else MOVEMENT
+        return MOVEMENT if streak.moving else JUMP
     return FAULT

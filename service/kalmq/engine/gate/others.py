@@ -3,8 +3,8 @@
 from kalmq.engine.memory.groups import Filter, State
 from kalmq.engine.memory.records import Entry, Track
 from kalmq.engine.startup.spans import first_doubted
-from kalmq.kernels.algebra import has
-from kalmq.kernels.native import kernel, small_kernel
+from kalmq.kernels.algebra import dot, has
+from kalmq.kernels.native import kernel, row, small_kernel
 
 SILENT, REPORTING, CONFIRMING, AWAITED = range(4)
 
@@ -27,6 +27,25 @@ def levels_of(f: Filter, state: State, entry: Entry) -> int:
         if has(entry.used, index):
             states |= first_doubted(f, state.device.profile, entry.sensor, sensor.fields[index].direct)
     return states
+
+
+@kernel
+def is_opposed(f: Filter, state: State, sensor: int, time: int) -> bool:
+    """Whether another sensor of the same states is being rejected too, but is off the other way."""
+    own, surprise = f.model.sensors[sensor], row(state.rejected, sensor, f.shape.fields)
+    for other in range(f.shape.sensors):
+        sibling = f.model.sensors[other]
+        alike = sibling.measuring == own.measuring and sibling.direct & own.direct != 0
+        is_rejected = state.streaks[other].length != 0 and not state.tracks[other].faulty
+        theirs = row(state.rejected, other, f.shape.fields)
+        if (
+            alike
+            and is_rejected
+            and is_reporting(state.tracks[other], time)
+            and dot(surprise, theirs, own.measuring) < 0.0
+        ):
+            return True
+    return False
 
 
 @kernel

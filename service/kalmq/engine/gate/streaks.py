@@ -17,7 +17,7 @@ _EXACT = 100.0
 _ROUGH = 10.0
 """The same for one that is only near it."""
 _CHANCES = 4.0
-"""Past `confirm` surprises that counts for so many times less, since long junk has many chances to be near."""
+"""Past `confirm` surprises that counts so many times less, since long junk has many chances to be near."""
 _NEAR = 0.3
 """A reading has come back if it is within this share of the jump from where the estimate was."""
 _NOISE = 2.0
@@ -100,12 +100,16 @@ def end_streak(f: Filter, state: State, step: Step, sensor: int) -> None:
 def extend_streak(f: Filter, state: State, step: Step, sensor: int) -> None:
     """For a surprise. If it does not agree with those before, the agreeing ones start again from it."""
     streak, reading = state.streaks[sensor], step.reading
+    if streak.out_of_reach and f.reach.totals and not step.out_of_reach:
+        # The total is back. A far place, though, comes within reach by mere waiting, and is no truer for it.
+        streak.length = 0
     agreement = streak.agreement * _likelihood_ratio(f, state, step, sensor) if streak.length else 0.0
+    streak.seconds = reading.gap + (streak.seconds if streak.length else 0.0)
     streak.length = min(streak.length + 1, MOST_COUNTED)
     if agreement >= 1.0:
         streak.agreeing, streak.agreement = min(streak.agreeing + 1, MOST_COUNTED), min(agreement, 1e100)
     else:
-        streak.agreeing, streak.agreement = 1, 1.0
+        streak.agreeing, streak.agreement, streak.moving = 1, 1.0, False
         streak.size = sqrt(step.update.nis / f.surprise[reading.m])
         streak.out_of_reach = step.out_of_reach
     remember_surprise(f, state, step, sensor)
@@ -119,18 +123,26 @@ def remember_surprise(f: Filter, state: State, step: Step, sensor: int) -> None:
 
 @kernel
 def _likelihood_ratio(f: Filter, state: State, step: Step, sensor: int) -> float:
-    """Of the reading, under a change and under junk, or 0 if it does not agree with the last at all.
+    """Of the reading, after a change and as junk, or 0 if it does not agree with the last at all.
 
-    Junk falls anywhere within about its own distance from the prediction. After a change the reading falls
-    about as far from the last one as this one did, or as the noise of two readings allows.
+    Junk falls anywhere within about its own distance from the prediction. After a jump the reading is near
+    the last, and after a start of movement it is further off in proportion to the time. How near is judged
+    from how near it is, but that is no nearer than the noise of two readings allows.
     """
-    size, apart = _length(f, state, step, sensor, 1.0, 0.0), _length(f, state, step, sensor, 1.0, -1.0)
+    streak, size = state.streaks[sensor], _length(f, state, step, sensor, 1.0, 0.0)
+    growth = 1.0 + step.reading.gap / streak.seconds if streak.seconds > 0.0 else 1.0
+    from_jump, from_movement = (
+        _length(f, state, step, sensor, 1.0, -1.0),
+        _length(f, state, step, sensor, 1.0, -growth),
+    )
+    streak.moving = from_movement < from_jump
+    apart = min(from_jump, from_movement)
     if apart >= size:
         return 0.0
     ratio = size / max(apart, sqrt(2.0))
     if 0.5 * square(apart) <= f.surprise[step.reading.m]:
         return min(ratio, _EXACT)
-    is_long = state.streaks[sensor].length >= f.rules[sensor].confirm
+    is_long = streak.length >= f.rules[sensor].confirm
     return min(ratio, _ROUGH) / (_CHANCES if is_long else 1.0)
 
 

@@ -126,10 +126,14 @@ class Streak(Structure):
     """How many times likelier the agreeing ones are after a change than as junk."""
     size: float
     """Of the first of those, in multiples of the gate."""
+    seconds: float
+    """Since the reading before them all."""
     length: Tiny
     agreeing: Tiny
     """The newest of them that agree with each other. The next describes the first of those."""
     out_of_reach: Tiny
+    moving: Tiny
+    """The last is better explained by a movement than by a jump."""
     followed: Tiny
     """The readings that a change has lasted, from when it is followed until it is certain."""
     support: Tiny = MOST_COUNTED

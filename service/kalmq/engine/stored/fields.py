@@ -39,7 +39,8 @@ _GROUPS = {
     "carry": """time at blank run_sensors:i4 search_cost:i4 flags:i2 window:i2 waited:i2 faults:i2
         run_length:i2 run_rejected:i2 run_total:i2 run_accepted:i2""",
     "track": "last interval:f8 scale:f8 excess:f8 accepted:i2 repeats:i2 faulty:i2 resting:i2",
-    "streak": "agreement:f8 size:f8 length:i2 agreeing:i2 out_of_reach:i2 followed:i2 support:i2",
+    "streak": """agreement:f8 size:f8 seconds:f8 length:i2 agreeing:i2 out_of_reach:i2 moving:i2
+        followed:i2 support:i2""",
     "precedents": "changes:i2 faults:i2 pairs:i2 bursts:i2",
     "ballot": "value:f8 before:f8 time offset:f8 recent:f8 spread:f8 votes:f8",
     "sighting": "time value:f8 variance:f8 peak:f8",
@@ -89,7 +90,9 @@ def layout_of(spec: FilterSpec, sizes: Mapping[str, int], own: Mapping[str, list
     )
     model |= {"budget": sizes["budget"]} if sizes["budget"] else {}
     hidden, rotations = list(spec.config.model.states)[len(spec.states) :], spec.equations.dynamics.rotations
-    model |= {key: value for key, value in (("hidden", hidden), ("rotations", rotations)) if value}
+    totals = [name for name, state in spec.config.model.states.items() if state.total]
+    optional = {"hidden": hidden, "rotations": rotations, "totals": totals}
+    model |= {key: value for key, value in optional.items() if value}
     for sensor, described in zip(spec.sensors, sensors, strict=True):
         described |= {"reports": "on_change"} if sensor.config.reports == "on_change" else {}
     return dict(model, format=FORMAT, inputs=list(spec.inputs), own=own, sensors=sensors, tables=tables)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from kalmq.engine import commands
 from kalmq.engine.core import Core
 from kalmq.engine.memory.shape import Records, columns, up_to
+from kalmq.engine.stored.earlier import carry_over_precedents
 from kalmq.engine.stored.fields import TABLES, Layout, dtype_of
 from kalmq.engine.stored.translation import translate
 
@@ -24,12 +25,20 @@ class IncompatibleState(Exception):
 
 
 def _filled(blank: Records, source: Records) -> Records:
-    """Records like `blank`, with what the source has under the same names."""
+    """Records like `blank`, with what the source has under the same names and in the same sizes."""
     target, given = np.repeat(blank, len(source)), dict(columns(source))
     for name, column in columns(target):
-        if name in given:
+        if name in given and given[name].shape == column.shape:
             column[:] = given[name]
     return target
+
+
+def _entries(core: Core, stored: Records, layout: Layout, wanted: Layout) -> Records:
+    entries = _filled(core.new_entry, stored)
+    carry_over_precedents(stored, entries)
+    if layout.get("totals") != wanted.get("totals"):
+        entries["sightings"] = core.new_entry["sightings"]
+    return entries
 
 
 def _move_timelines(core: Core, command: int, rows: Records, settled: Records, later: Records) -> None:
@@ -66,7 +75,7 @@ def restore(core: Core, wanted: Layout, blobs: dict[str, bytes], layout: Layout)
         raise IncompatibleState(f"it has the states {', '.join(layout['states'])}")
     heads, newest, settled, later = _tables(blobs, layout)
     if all(layout.get(key) == wanted.get(key) for key in _MEANING):
-        heads, settled = _filled(core.new_device, heads), _filled(core.new_entry, settled)
+        heads, settled = _filled(core.new_device, heads), _entries(core, settled, layout, wanted)
         later = _filled(up_to(core.new_entry, "normalised"), later)
     else:
         heads, settled = translate(core, layout, wanted, heads, newest)

@@ -24,9 +24,8 @@ _FREE_READINGS = 3
 """A first change that comes within so many readings may be of any size."""
 _FIRST_ROOM = 100.0
 """The very first gets so many times its square as variance, so that a wrong first value leaves no trace."""
-_TREND_SHARE = 1e-4
-"""Where the level has a noise of its own, a rate's begins with this share. It is then taken to be steady over
-some twenty readings, and is sooner raised than lowered."""
+_RAREST_TICKS = 20.0
+"""A sensor that changes less often than once in so many readings is taken to be at rest, not coarse."""
 _TINY = 1e-3
 """A change whose square is a smaller share of the usual one suggests that the scale is far too large."""
 _LEANING = 1.5
@@ -84,8 +83,7 @@ def learn(s: Learner, habits: Array[Habit], belief: Belief, reading: Reading, le
         _note_value(s, habit, reading, field, lesson)
         if _has_wrong_scale(s, habit, reading, field):
             _forget_scale(s, habit, reading, field, lesson.sensor)
-        is_free = not habit.changes and habit.readings <= _FREE_READINGS
-        may_teach = squared < _HUGE and (is_free or squared <= lesson.most * s.spread[field])
+        may_teach = squared < _HUGE and squared <= lesson.most * _leeway(habit) * s.spread[field]
         if habit.changes < _FIRST_CHANGES:
             if may_teach and squared > 1.0 / _HUGE and not (habit.repeats or habit.tiny):
                 widened |= _take_first_change(s, habit, belief, reading, field, lesson)
@@ -132,8 +130,16 @@ def _note_value(s: Learner, habit: Habit, reading: Reading, field: int, lesson: 
         habit.tiny = habit.tiny + 1 if is_tiny and lesson.alone else 0
     if 0.0 < change < _COARSEST * abs(z) and (change < habit.step or not habit.step):
         habit.step = change
-    # Rounding to such steps is a noise of its own, so the sensor cannot have less.
-    s.least[field] = square(habit.step) / 12.0
+    # A repeat shows that the values are rounded. That is a noise of its own, so the sensor cannot have less.
+    s.least[field] = square(habit.step) / 12.0 if habit.repeats else 0.0
+
+
+@kernel
+def _leeway(habit: Habit) -> float:
+    """A factor on the NIS that still teaches, since a scale that rests on few changes may be far off."""
+    if habit.changes:
+        return square(_FIRST_CHANGES / float(habit.changes))
+    return _HUGE if habit.readings <= _FREE_READINGS else 1.0
 
 
 @kernel
@@ -161,7 +167,8 @@ def _has_wrong_scale(s: Learner, habit: Habit, reading: Reading, field: int) -> 
 
 @kernel
 def _forget_scale(s: Learner, habit: Habit, reading: Reading, field: int, sensor: int) -> None:
-    habit.changes = habit.tiny = 0
+    """Begin again, as if this were the field's second reading."""
+    habit.changes, habit.tiny, habit.readings = 0, 0, 2
     forget_slopes(s)
     for index in range(s.count):
         if index == own_std(s, reading, sensor, field):
@@ -197,14 +204,13 @@ def _set_scale(s: Learner, habit: Habit, reading: Reading, field: int, lesson: L
     if s.noise[field] > 0.0:
         u[s.first + own_std(s, reading, lesson.sensor, field)] *= sqrt(habit.typical / s.noise[field])
         habit.variance = habit.typical
-    # The levels that have a process noise of their own.
-    wandering = 0
-    for index in range(s.noises):
-        wandering |= s.moves[index] & lesson.levels & field_of(reading, field).direct
+    # A coarse sensor shows a steady movement as rare ticks. The noise of a rate has all the time between two
+    # of them to explain one, and what it adds to the level grows with the cube of that time.
+    readings_a_change = min((habit.readings - 1.0) / habit.changes, _RAREST_TICKS)
     for index in range(s.noises):
         seen = _seen_by(s, reading, field, index)
-        if wandering and not s.moves[index] & wandering:
-            seen /= _TREND_SHARE
+        if not s.moves[index] & field_of(reading, field).direct:
+            seen *= power(max(readings_a_change, 1.0), 3.0)
         if seen > 0.0 and s.guesses[index] < 2 * _FIRST_CHANGES and habit.typical / seen < _HUGE:
             u[s.first + index] = (u[s.first + index] or 1.0) * sqrt(habit.typical / seen)
             # Once one field has set it from all its first changes, no other does.

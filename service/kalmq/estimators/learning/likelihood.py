@@ -25,6 +25,9 @@ _LEAST_NOISE = 1e-3
 """A process noise with a smaller share of S falls no further, or it could never come back."""
 _LEAST_STD = 1e-2
 """The same for a std."""
+_RISE = 0.1
+"""Below that share a std's θ rises by this with each reading. If the sensor has grown far noisier, the
+process noise has taken the blame, and only so does the std come into view again."""
 _MOST_SIZE = 7.0
 """The most r²/S that a reading counts for, so that an outlier can do little."""
 _MOST_SIGN = 4.0
@@ -97,7 +100,7 @@ def _move(s: Learner, reading: Reading, sensor: int, fields: int, index: int) ->
                 drift, least_share = min(divide(_STD_DRIFT, share), _NOISE_DRIFT), _LEAST_STD
                 least_change = max(least_change, log(divide(s.least[field], s.noise[field])))
     if share <= least_share:
-        least_change = max(least_change, 0.0)
+        least_change = max(least_change, 0.0 if index < s.noises else _RISE)
     change = min(max(s.change[index], least_change), _MOST_CHANGE)
     value, at = s.model.u[s.first + index] * exp(0.5 * change), in_triangle(index, index)
     if share > 0.0 and 1e-60 < value < 1e60:
