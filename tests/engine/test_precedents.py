@@ -1,6 +1,7 @@
 """A sensor's earlier surprises decide how soon the next is believed."""
 
 import json
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -51,15 +52,16 @@ def test_a_steep_ramp_is_followed_by_a_sensor_that_has_often_spiked(auto):
     assert outside(follow(values, auto=auto)[0][-13:], values[-13:]) < 0.5
 
 
+@pytest.mark.many_readings
 def test_the_worked_example_of_the_manual():
-    """With given noise: a spike, a burst that is followed, one that is not, and a step."""
-    calm = [20.0] * 6
-    values = [*calm, 30, *calm, 30, 30, 30, *calm, 30, 30, 30, *calm, *[30] * 6]
-    found = "".join(
-        own[0] for own in outcomes(fuse(room_spec(), [(k, "a", {"t": v}) for k, v in enumerate(values)]))
+    calm, steps = [20] * 60, np.repeat([30, 20] * 3, 60)
+    values = noisy([*calm, 30, *calm, 30, 30, 30, *calm, 30, 30, 30, *calm, *steps], 0.09)
+    spec = make_spec(
+        {"use": "random_walk", "noise": "auto"}, {"s": {"use": "direct", "field": "v", "std": "auto"}}
     )
-    assert found.split("ffffff")[1:4] == ["g", "gg", "fggg"]
-    assert found[-6:] == "ggggff"
+    found = outcomes(fuse(spec, [(k, "s", {"v": value}) for k, value in enumerate(values)]))
+    rejected = [len(list(run)) for outcome, run in groupby(found) if outcome == "gated"]
+    assert rejected == [1, 2, 3, 4, 3, 3, 3, 2, 1]
 
 
 @pytest.mark.many_readings

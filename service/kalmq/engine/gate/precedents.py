@@ -9,7 +9,7 @@ The weights were chosen on the recordings of docs/accuracy.md.
 
 from kalmq.engine.memory.groups import Filter, State
 from kalmq.engine.memory.records import Precedents, Streak
-from kalmq.kernels.maths import power, sqrt
+from kalmq.kernels.maths import power, square
 from kalmq.kernels.native import kernel, small_kernel
 
 MILD, WILD = range(2)
@@ -21,12 +21,15 @@ FADE = 0.7
 """What is left of the counts at each new case. So they describe about the last three."""
 _GRUDGE = 0.9
 """What a change leaves of the wild faults. A sensor that has spiked is trusted again only slowly."""
-WILD_FAULT = 4.0
+MOST_FAULT = 4.0
 """What a wild fault counts for. It outweighs several changes: a published spike is worse than a late step."""
-MILD_FAULT = 0.25
-"""What any fault counts for among the mild ones. Chance alone takes some readings just past the gate."""
-_LONE = 0.3
-"""Before a sensor has had any fault, the weight of one reading at the gate being one. A change has 1."""
+LEAST_FAULT = 0.25
+"""What a fault counts for among the mild ones, as chance or a lively quantity may well have caused it. A lone
+spike counts for more the larger it is, up to `MOST_FAULT`."""
+_LONE = 0.5
+"""Before a sensor has had any fault, the weight of a lone reading being one. A change has 1."""
+_LONE_BY_SIZE = 0.04
+"""What is added to that for each multiple of the gate. So one huge reading is never followed."""
 _MOST_PAIRED = 0.6
 """Two readings have half the weight of one, and at most this. So one lasting change tips the balance."""
 _RARER = 0.1
@@ -69,9 +72,12 @@ def note_fault(f: Filter, state: State, sensor: int, readings: int) -> None:
     """The sensor's last surprise was over after so many readings."""
     if not f.rules[sensor].learns:
         return
-    _add_fault(_of(state, sensor, MILD), readings, int(MILD_FAULT * ONE))
-    if _kind_of(state.streaks[sensor]) == WILD:
-        _add_fault(_of(state, sensor, WILD), readings, int(WILD_FAULT * ONE))
+    streak, weight = state.streaks[sensor], LEAST_FAULT
+    if readings == 1:
+        weight = min(LEAST_FAULT + max(square(streak.size) - 1.0, 0.0), MOST_FAULT)
+    _add_fault(_of(state, sensor, MILD), readings, int(weight * ONE))
+    if _kind_of(streak) == WILD:
+        _add_fault(_of(state, sensor, WILD), readings, int(MOST_FAULT * ONE))
 
 
 @kernel
@@ -104,8 +110,7 @@ def _steady_faults(own: Precedents, streak: Streak, confirm: int) -> float:
     """The weight of a fault that has lasted for as many readings as agree."""
     if streak.agreeing >= confirm:
         return (own.bursts / ONE + _RARER) * power(_RARER, streak.agreeing - confirm)
-    # The larger a surprise is, the less it looks like the quantity's own doing.
-    lone = _LONE * sqrt(streak.size)
+    lone = _LONE + _LONE_BY_SIZE * streak.size
     if streak.agreeing == 1:
         return own.faults / ONE + lone
     return own.pairs / ONE + min(0.5 * lone, _MOST_PAIRED)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kalmq.engine.gate.precedents import FADE, MILD, MILD_FAULT, ONE, WILD, WILD_FAULT
+from kalmq.engine.gate.precedents import FADE, LEAST_FAULT, MILD, MOST_FAULT, ONE, WILD
 from kalmq.engine.memory.shape import Records, columns
 
 
@@ -16,6 +16,6 @@ def carry_over_precedents(stored: Records, entries: Records) -> None:
         return
     lasted, passed = (old[f"habits.{name}"].max(axis=-1).astype(float) for name in ("lasted", "passed"))
     scale = np.minimum(1.0, ONE / (1.0 - FADE) / np.maximum(lasted + passed, 1.0))
-    for kind, weight in ((MILD, MILD_FAULT), (WILD, WILD_FAULT)):
+    for kind, weight in ((MILD, LEAST_FAULT), (WILD, MOST_FAULT)):
         entries["precedents"]["changes"][..., kind] = scale * lasted
         entries["precedents"]["faults"][..., kind] = scale * passed * weight
