@@ -15,7 +15,7 @@ from grafana_foundation_sdk.models.prometheus import PromQueryFormat
 SOURCE = options.DataSourceRef(type_val="prometheus", uid="${datasource}")
 FLEET = 'filter=~"$filter"'
 DEVICE = 'filter=~"$filter", device=~"$device"'
-FAULTY = 'verdict!~"ok|warming_up"'
+FAULTY = 'condition!~"ok|learning"'
 DEVICE_LINK = (
     "/d/kalmq-device?var-filter=${__data.fields.filter:percentencode}"
     "&var-device=${__data.fields.device:percentencode}&${datasource:queryparam}&${__url_time_range}"
@@ -130,18 +130,34 @@ def board(title: str, uid: str) -> dashboard.Dashboard:
 def fleet() -> dashboard.Dashboard:
     sensor, legend = "filter, sensor", "{{filter}} {{sensor}}"
     samples = f"sum by ({sensor}) (increase(kalmq_nis_count{{{FLEET}}}[$__rate_interval]))"
+    links = [model.DynamicConfigValue("links", [{"title": "Open", "url": DEVICE_LINK}])]
+    faults = listing(
+        "Faults",
+        "Sensors that are unwell, on up to `metrics.devices` devices. The live page gives the evidence.",
+        f"max by (filter, device, sensor, condition) (kalmq_device_condition{{{FLEET}, {FAULTY}}})",
+        None,
+    ).override_by_name("device", links)
     worst = listing(
-        "Worst devices",
-        "A score of 1 or more is a fault.",
+        "Worst fits",
+        "From a score of 1 on, the model does not fit. That is usual for real sensors, and no fault.",
         f"sort_desc(topk(20, max by (filter, device) (kalmq_device_health_score{{{FLEET}}})))",
         "score",
-    ).override_by_name("device", [model.DynamicConfigValue("links", [{"title": "Open", "url": DEVICE_LINK}])])
+    ).override_by_name("device", links)
     panels = [
         number("Ready", "min(kalmq_ready)", "bool_yes_no", ("red", "green")),
         number("Devices", f"sum(kalmq_devices{{{FLEET}}})"),
         number("Readings per second", f"sum({rate('kalmq_messages_total', 'filter')})", "short"),
         number(
-            "Sensors with a fault", f"sum(kalmq_sensors{{{FLEET}, {FAULTY}}})", colours=("green", "orange")
+            "Sensors with a fault", f"sum(kalmq_conditions{{{FLEET}, {FAULTY}}})", colours=("green", "orange")
+        ),
+        faults,
+        graph(
+            "Conditions",
+            "Sensors of all devices that are unwell, and those that have missed three readings.",
+            {
+                "{{condition}}": f"sum by (condition) (kalmq_conditions{{{FLEET}, {FAULTY}}})",
+                "overdue": f"sum(kalmq_sensors_overdue{{{FLEET}}})",
+            },
         ),
         graph(
             "NIS",
@@ -163,7 +179,7 @@ def fleet() -> dashboard.Dashboard:
         worst,
         graph(
             "Verdicts",
-            "Sensors of all devices, by verdict.",
+            "Sensors of all devices, by how the model fits them.",
             {"{{verdict}}": f"sum by (verdict) (kalmq_sensors{{{FLEET}}})"},
         ),
         graph(
@@ -225,17 +241,21 @@ def device() -> dashboard.Dashboard:
     legend = "{{device}} {{sensor}}"
     state, std = (f'kalmq_device_{kind}{{{DEVICE}, state=~"$state"}}' for kind in ("state", "std"))
     panels = [
-        number("Health score", f"max(kalmq_device_health_score{{{DEVICE}}})", colours=("green", "orange"))
-        .decimals(2)
-        .height(8),
+        listing(
+            "Conditions",
+            "Whether each sensor is well. The live page gives the evidence and a remedy.",
+            f"max by (device, sensor, condition) (kalmq_device_condition{{{DEVICE}}})",
+            None,
+        ),
         number(
             "Since the last reading",
             f"time() - max(kalmq_device_last_reading_timestamp_seconds{{{DEVICE}}})",
             "s",
         ).height(8),
+        number("Misfit score", f"max(kalmq_device_health_score{{{DEVICE}}})").decimals(2).height(8),
         listing(
             "Verdicts",
-            "The live page gives the evidence, and the setting to change.",
+            "Whether the model fits each sensor. The live page gives the setting to change.",
             f"max by (device, sensor, verdict) (kalmq_device_verdict{{{DEVICE}}})",
             None,
         ),

@@ -93,24 +93,29 @@ tests:
           - {labels: '{alertname="KalmqReadingsOutOfTime", sensor="ill"}', value: 2}
           - {labels: '{alertname="KalmqReadingsGated", sensor="ill"}', value: 1}
 
-  - name: restarts and verdicts
+  - name: restarts and conditions
     interval: 1m
     input_series:
       - *up
       - {series: 'kalmq_restarts_total{filter="well"}', values: 0x20 1x20}
       - {series: 'kalmq_restarts_total{filter="unstable"}', values: 0+1x40}
-      - {series: 'kalmq_sensors{filter="well", verdict="ok"}', values: 90x40}
-      - {series: 'kalmq_sensors{filter="well", verdict="overconfident"}', values: 10x40}
-      - {series: 'kalmq_sensors{filter="tiny", verdict="overconfident"}', values: 1x40}
-      - {series: 'kalmq_sensors{filter="mistuned", verdict="ok"}', values: 70x40}
-      - {series: 'kalmq_sensors{filter="mistuned", verdict="overconfident"}', values: 15x40}
-      - {series: 'kalmq_sensors{filter="mistuned", verdict="correlated"}', values: 15x40}
-      - {series: 'kalmq_device_verdict{filter="well", verdict="ok"}', values: 1x40}
-      - {series: 'kalmq_device_verdict{filter="frozen", verdict="stuck"}', values: 1x40}
+      - {series: 'kalmq_conditions{filter="well", condition="ok"}', values: 100x40}
+      - {series: 'kalmq_sensors_overdue{filter="well"}', values: 40x40}
+      - {series: 'kalmq_sensors{filter="well", verdict="correlated"}', values: 100x40}
+      - {series: 'kalmq_device_verdict{filter="well", verdict="stuck"}', values: 1x40}
+      - {series: 'kalmq_device_condition{filter="well", condition="ok"}', values: 1x40}
+      - {series: 'kalmq_device_condition{filter="frozen", condition="stuck"}', values: 1x40}
+      - {series: 'kalmq_conditions{filter="tiny", condition="silent"}', values: 1x40}
+      - {series: 'kalmq_sensors_overdue{filter="tiny"}', values: 1x40}
+      - {series: 'kalmq_device_condition{filter="tiny", condition="silent"}', values: 1x40}
+      - {series: 'kalmq_conditions{filter="cut off", condition="silent"}', values: 100x40}
+      - {series: 'kalmq_sensors_overdue{filter="cut off"}', values: 90x40}
+      - {series: 'kalmq_device_condition{filter="cut off", condition="silent"}', values: 1x40}
     promql_expr_test:
       - expr: count by (alertname, filter) (ALERTS{alertstate="firing"})
         eval_time: 35m
         exp_samples:
           - {labels: '{alertname="KalmqFilterRestarting", filter="unstable"}', value: 1}
-          - {labels: '{alertname="KalmqFleetMistuned", filter="mistuned"}', value: 1}
+          - {labels: '{alertname="KalmqFleetSilent", filter="cut off"}', value: 1}
           - {labels: '{alertname="KalmqSensorFaulty", filter="frozen"}', value: 1}
+          - {labels: '{alertname="KalmqSensorFaulty", filter="tiny"}', value: 1}

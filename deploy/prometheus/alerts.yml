@@ -110,20 +110,26 @@ groups:
           summary: "Devices of {{ $labels.filter }} keep starting afresh: {{ $labels.reason }}."
           runbook: The log names the device. Look for a division by zero or an unstable rate in the model.
 
-      - alert: KalmqFleetMistuned
+      - record: kalmq:fleet_silent:bool
         expr: |
-          sum by (job, filter, sensor) (kalmq_sensors{verdict=~"overconfident|underconfident|correlated"})
-            > clamp_min(0.25 * sum by (job, filter, sensor) (kalmq_sensors), 2)
-        for: 30m
-        labels: {severity: warning}
+          sum by (job, filter, sensor) (kalmq_sensors_overdue)
+            > bool clamp_min(0.5 * sum by (job, filter, sensor) (kalmq_conditions), 2)
+
+      - alert: KalmqFleetSilent
+        expr: kalmq:fleet_silent:bool == 1
+        for: 1m
+        labels: {severity: critical}
         annotations:
-          summary: The noise values of {{ $labels.filter }}/{{ $labels.sensor }} do not fit over a quarter of the devices.
-          runbook: Run kalmq record and then kalmq tune, and reload with the tuned file.
+          summary: "{{ $labels.sensor }} has stopped reporting on most devices of {{ $labels.filter }}."
+          runbook: Look for what they share, such as a gateway, a bridge to the broker, or a changed topic.
 
       - alert: KalmqSensorFaulty
-        expr: kalmq_device_verdict{verdict=~"biased|stuck|silent"} == 1
-        for: 15m
-        labels: {severity: info}
+        expr: |
+          kalmq_device_condition{condition=~"stuck|noisy|spiky|drifting"} == 1
+            or kalmq_device_condition{condition="silent"} == 1
+              unless on (job, filter, sensor) kalmq:fleet_silent:bool == 1
+        for: 5m
+        labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.sensor }} of {{ $labels.device }} is {{ $labels.verdict }}."
-          runbook: Open the device on the live page for the evidence, then inspect the sensor.
+          summary: "{{ $labels.sensor }} of {{ $labels.device }} is {{ $labels.condition }}."
+          runbook: Open the device on the live page for the evidence and the remedy.

@@ -58,7 +58,7 @@ def home(mosquitto, run_daemon, monkeypatch):
         daemon = run_daemon(broker, rooms(retain=True, values=True, home_assistant=True, **more), thread=True)
         publish(broker, [(f"in/{room}", {"temperature": 20, "humidity": 40}) for room in ("hall", "shed")])
         publish(broker, [("other", {"filter": "rooms", "device": "hall"})], retain=True)
-        wait_until(lambda: len(retained(broker)) == 13)
+        wait_until(lambda: len(retained(broker)) == 17)
         return broker, daemon
 
     return start
@@ -71,8 +71,9 @@ def remove(daemon, *options):
 
 def test_the_quantities_of_a_device_are_one_device_in_home_assistant(home):
     configs = [json.loads(payload) for topic, payload in retained(home()[0]).items() if "_hall_" in topic]
-    assert configs[0]["device"] == configs[1]["device"]
-    assert {config["unit_of_measurement"] for config in configs} == {"°C", "%"}
+    assert len({json.dumps(config["device"]) for config in configs}) == 1
+    shown = {config.get("unit_of_measurement", config["name"]) for config in configs}
+    assert shown == {"°C", "%", "temperature condition", "humidity condition"}
 
 
 @pytest.mark.slow
@@ -87,7 +88,7 @@ def test_removing_a_device_and_then_a_filter_clears_their_messages_and_no_others
     daemon.configure({"filters": {"cellars": rooms()["filters"]["rooms"]}})
     assert remove(daemon, "--filter", "rooms.humidity").returncode == 0
     assert (
-        len([topic for topic in retained(broker) if "temperature" in topic]) == len(retained(broker)) - 1 == 3
+        len([topic for topic in retained(broker) if "temperature" in topic]) == len(retained(broker)) - 1 == 4
     )
     assert remove(daemon, "--filter", "rooms").returncode == 0
     assert retained(broker).keys() == {"other"}
@@ -96,7 +97,7 @@ def test_removing_a_device_and_then_a_filter_clears_their_messages_and_no_others
 def test_with_clear_a_forgotten_device_leaves_nothing_behind(home):
     broker, daemon = home(clear=True)
     reset_device(load_config(daemon.config_path), "hall", "rooms")
-    wait_until(lambda: len(retained(broker)) == 7)
+    wait_until(lambda: len(retained(broker)) == 9)
     assert not any("hall" in topic for topic in retained(broker))
 
 

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kalmq.engine.batch import Event, Outcome, Readings
+from kalmq.engine.memory.shape import columns
 from tests.support.fusion import batch, disorder, events, fuse, in_pieces, make_engine, make_spec, outcomes
 from tests.support.scenes import (
     cart_run,
@@ -27,6 +28,12 @@ ESTIMATORS = {
 }
 
 
+def figures_of(evidence):
+    for field in fields(evidence):
+        figure = np.asarray(getattr(evidence, field.name))
+        yield from columns(figure, f"{field.name}.") if figure.dtype.names else [(field.name, figure)]
+
+
 def assert_same_state(found, expected):
     devices = sorted(expected.devices)
     assert sorted(found.devices) == devices
@@ -36,9 +43,10 @@ def assert_same_state(found, expected):
     assert_allclose(one.mean, other.mean, rtol=1e-9, atol=1e-9)
     assert_allclose(one.std, other.std, rtol=1e-9)
     one, other = found.evidence(devices), expected.evidence(devices)
-    for name in {field.name for field in fields(one)} - {"devices", "last_received"}:
-        assert_allclose(getattr(one, name), getattr(other, name), rtol=1e-9, atol=1e-12, err_msg=name)
-    assert (found.nis_histogram()[0] == expected.nis_histogram()[0]).all()
+    one, other = dict(figures_of(one)), dict(figures_of(other))
+    # The rest are about arrivals.
+    for name in one.keys() - {"devices", "last_received", "paces.wait", "paces.longest_wait"}:
+        assert_allclose(one[name], other[name], rtol=1e-9, atol=1e-12, err_msg=name)
 
 
 def check_any_order(spec, readings, rng, within, ignores_repeats=False):
@@ -47,6 +55,7 @@ def check_any_order(spec, readings, rng, within, ignores_repeats=False):
     arrived = disorder(readings, rng, within)
     results = in_pieces(shaken, arrived, rng)
     assert_same_state(shaken, steady)
+    assert (shaken.nis_histogram()[0] == steady.nis_histogram()[0]).all()
     outcome = np.concatenate([result.outcome for result in results])
     assert (outcome == Outcome.DUPLICATE).sum() + (outcome == Outcome.TOO_LATE).sum() == len(arrived) - len(
         readings
@@ -164,6 +173,7 @@ def check_any_restart(spec, readings, rng, within):
     assert (restarted.latest(["d"]).mean == steady.latest(["d"]).mean).all()
     assert (restarted.latest(["d"]).std == steady.latest(["d"]).std).all()
     assert_array_equal(restarted.evidence(["d"]).learnt, steady.evidence(["d"]).learnt)
+    assert_same_state(restarted, steady)
 
 
 def test_late_first_reading_restarts_the_timeline():

@@ -92,6 +92,15 @@ def test_the_first_value_shows_with_its_unit_and_state_class(
     assert (state["unit_of_measurement"], state["state_class"]) == (unit, state_class)
 
 
+def test_the_condition_shows_with_its_remedy(mosquitto, run_daemon, home_assistant):
+    broker, config = mosquitto(), rooms(expire_after=1)
+    config["filters"]["room"]["health"] = {"silent_after": 2}
+    run_daemon(broker, config, thread=True)
+    with home_assistant(broker) as core:
+        publish(broker, [("in/hall", "21.5")])
+        assert "power" in core.shows("sensor.hall_room_condition", "silent")["remedy"]
+
+
 @pytest.mark.parametrize("timer", [{}, {"every": 1}])
 def test_a_silent_device_becomes_unavailable_on_time_and_comes_back(
     mosquitto, run_daemon, home_assistant, timer

@@ -3,21 +3,18 @@
 import json
 import math
 import re
-import shutil
 import subprocess
-from pathlib import Path
-from urllib.parse import urlencode
-from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
 from tests.support.demo import DemoProcess
-from tests.support.needs import free_port, is_listening, require_program, wait_until
+from tests.support.needs import require_program, wait_until
+from tests.support.prometheus import DEPLOY, fetch, prometheus
 
 pytestmark = pytest.mark.slow
 
-DEPLOY = Path(__file__).parents[2] / "deploy"
 VARIABLES = {"$__rate_interval": "1m", "$filter": "rovers", "$device": "rover-1", "$state": "x"}
+SEEN = 'count_over_time(kalmq_device_condition{condition="stuck"}[1m]) > 3'
 DASHBOARDS = [json.loads(path.read_text()) for path in sorted((DEPLOY / "grafana/dashboards").iterdir())]
 QUERIES = {
     f"{board['uid']}: {panel['title']}: {target['refId']}": target["expr"]
@@ -27,45 +24,19 @@ QUERIES = {
 }
 
 
-def fetch(url):
-    with build_opener(ProxyHandler({})).open(url, timeout=30) as response:
-        return response.read()
-
-
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
-    with DemoProcess(tmp_path_factory.mktemp("demo"), "--devices=3", "--duration=10m") as running:
+    with DemoProcess(tmp_path_factory.mktemp("demo"), "--devices=6", "--duration=10m") as running:
         yield running
 
 
 @pytest.fixture(scope="module")
 def ask(request, tmp_path_factory):
-    """Calls the API of a Prometheus that has seen the demo's sensors get their verdicts."""
-    program = require_program("prometheus")
-    target = request.getfixturevalue("demo").url.removeprefix("http://")
-    directory, port = tmp_path_factory.mktemp("prometheus"), free_port()
-    shutil.copy(DEPLOY / "prometheus/alerts.yml", directory)
-    config = (DEPLOY / "prometheus/prometheus.yml").read_text()
-    (directory / "prometheus.yml").write_text(config.replace("kalmq:9464", target).replace("15s", "1s"))
-    options = ["--config.file=prometheus.yml", "--storage.tsdb.path=data", "--log.level=warn"]
-    process = subprocess.Popen([program, *options, f"--web.listen-address=127.0.0.1:{port}"], cwd=directory)
-
-    def call(route, **query):
-        return json.loads(fetch(f"http://127.0.0.1:{port}/api/v1/{route}?{urlencode(query)}"))["data"]
-
-    def has_verdicts():
-        try:
-            return call("query", query="count_over_time((kalmq_sensors_tested > 0)[1m:1s]) > 3")["result"]
-        except OSError:
-            return False
-
-    try:
-        wait_until(lambda: is_listening(port), 60, "Prometheus")
-        wait_until(has_verdicts, 120, "the demo's first verdicts")
+    """Calls the API of a Prometheus that has seen the demo's first planted fault."""
+    require_program("prometheus")
+    with prometheus(tmp_path_factory.mktemp("prometheus"), request.getfixturevalue("demo").url) as call:
+        wait_until(lambda: call("query", query=SEEN)["result"], 120, "the demo's first fault")
         yield call
-    finally:
-        process.kill()
-        process.wait()
 
 
 def filled(expression):

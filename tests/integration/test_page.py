@@ -11,7 +11,7 @@ from selenium.webdriver import ActionChains
 from selenium.webdriver.common.keys import Keys
 
 from tests.support.brokers import any_broker
-from tests.support.browser import open_browser
+from tests.support.browser import Page, open_browser
 from tests.support.clients import Listener, publish
 from tests.support.daemon import DaemonProcess
 from tests.support.needs import wait_until
@@ -96,6 +96,8 @@ def test_list_is_ranked_searched_and_cut(site):
     assert found(limit=1) == (3, [HOSTILE])
     assert found(search="GOO") == (1, ["good"])
     assert found(filter="tanks") == (1, ["well"])
+    assert found(offset=1, limit=1) == (3, ["good"])
+    assert found(condition="learning") == (1, ["well"])
 
 
 def test_device_gives_the_published_estimate_and_the_readings_behind_it(site):
@@ -122,6 +124,11 @@ def test_device_gives_the_published_estimate_and_the_readings_behind_it(site):
         ("devices", {"filter": "absent"}, 404),
         ("devices", {"limit": "-1"}, 400),
         ("devices", {"limit": "9" * 5000}, 400),
+        ("devices", {"offset": "x"}, 400),
+        ("devices", {"condition": "biased"}, 400),
+        ("devices", {"verdict": "ok"}, 400),
+        ("device", {"filter": "carts", "device": "good", "sensor": "gps"}, 400),
+        ("status", {"filter": "carts"}, 400),
         ("absent", {}, 404),
     ],
 )
@@ -132,35 +139,6 @@ def test_bad_request_is_refused(site, route, query, status):
 def test_only_the_pages_own_files_are_served(site):
     paths = ("/static/page.js", "/static/__init__.py", "/static/../page/page.js")
     assert [site.daemon.get(path)[0] for path in paths] == [200, 404, 404]
-
-
-class Page:
-    def __init__(self, browser):
-        self.browser = browser
-        self.run = browser.execute_script
-
-    def texts(self, selector):
-        script = "return [...document.querySelectorAll(arguments[0])].filter(e => e.checkVisibility())"
-        return self.run(f"{script}.map(e => e.textContent)", selector)
-
-    def shows(self, selector, *texts):
-        wait_until(lambda: self.texts(selector) == list(texts), what=f"{selector} to show {texts}")
-
-    def type(self, selector, *keys):
-        self.browser.find_element("css selector", selector).send_keys(*keys)
-
-    def open(self, device):
-        self.run(
-            "[...document.querySelectorAll('#devices a')].find(a => a.title == arguments[0]).click()", device
-        )
-        self.shows("#name", device)
-
-    def trace(self, chart, name):
-        return self.run(
-            "return document.getElementById(arguments[0]).traces.find(t => t.name == arguments[1])",
-            chart,
-            name,
-        )
 
 
 @pytest.fixture(scope="module")
@@ -187,6 +165,8 @@ def test_hostile_id_stays_text_and_its_link_survives_a_reload(page):
     page.open(HOSTILE)
     page.browser.refresh()
     page.shows("#name", HOSTILE)
+    page.shows("#condition", "ok")
+    page.show_fit()
     page.shows("#verdict", "underconfident")
     assert "std" in page.texts("#sensors .advice")[0]
     assert page.run("return [document.images.length, document.title]") == [0, "kalmq"]
@@ -218,6 +198,7 @@ def test_series_follows_new_readings_and_opens_with_those_from_before_lateness(p
     wait_until(lambda: page.trace("series", "sonar")["x"][-1] == 200, what="the new readings")
     page.browser.refresh()
     page.shows("#name", "well")
+    page.show_fit()
     assert page.trace("series", "sonar")["y"] == pytest.approx([2.5, 2.6, 2.6])
     assert page.trace("series", "estimate")["x"] == [12, 100, 200]
     assert page.texts("#devices .chosen .value") == ["level2.60\u00a0m"]
@@ -263,17 +244,45 @@ def test_geographic_device_has_its_uncertainty_in_metres_and_no_line_across_the_
     std = site.get("device", filter="vans", device="van")["estimate"]["std"]
     east = Geodesic.WGS84.Inverse(60, 0, 60, std["lon"])["s12"]
     assert page.texts("#estimate dd")[:2] == ["60.000000° ± 5.0 m", f"179.999500° ± {east:.1f} m"]
+    assert page.texts("#track .scale") in (["5 m"], ["10 m"])
     route = [179.9997, 179.9999, -179.9999, -179.9997]
     publish(site.broker, [("vans/van", {"ts": n + 1, "lat": 60, "lon": lon}) for n, lon in enumerate(route)])
     page.type("#quantity", "lon")
     wait_until(lambda: page.trace("series", "estimate")["x"] == [0, 1, 2, None, 3, 4], what="a gap")
 
 
+@pytest.mark.parametrize(
+    ("value", "std", "text"),
+    [
+        (1.35, 1e-14, "1.35"),
+        (21.4567, 0.12, "21.46"),
+        (2.6, 0.1, "2.60"),
+        (-0.0001, 0.3, "0.00"),
+        (0, 0, "0"),
+        (3.21e-12, 2e-13, "3.21e-12"),
+        (123456.7, 300, "123457"),
+    ],
+)
+def test_digits_say_no_more_than_is_known(page, value, std, text):
+    script = "import('./static/text.js').then(own => arguments[2](own.rounded(arguments[0], arguments[1])))"
+    assert page.browser.execute_async_script(script, value, std) == text
+
+
+def test_values_show_their_age_and_unit_and_a_paused_page_does_not_claim_to_be_ready(page):
+    page.open("well")
+    assert page.texts("#devices .age")[0].endswith("d ago")
+    assert any(text.endswith("\u00a0m") for text in page.texts("#series text"))
+    page.browser.find_element("id", "pause").click()
+    wait_until(lambda: page.texts("#status")[0].startswith("paused at"), what="the pause")
+    page.browser.find_element("id", "pause").click()
+    page.shows("#status", "ready")
+
+
 def test_page_asks_nothing_of_another_host_and_breaks_no_rule(page, site):
     page.open("good")
     fetched = page.run("return performance.getEntriesByType('resource').map(entry => entry.name)")
     files = {"/", *(url.removeprefix(site.daemon.url) for url in fetched if "/static/" in url)}
-    assert len(files) == 6
+    assert len(files) == 9
     assert sum(len(site.daemon.get(path)[1]) for path in files) < 100_000
     assert [url for url in fetched if not url.startswith(f"{site.daemon.url}/")] == []
     errors = [entry["message"] for entry in page.browser.get_log("browser") if entry["level"] == "SEVERE"]

@@ -109,7 +109,7 @@ def render(template, payload):
 def test_discovery_comes_once_before_a_devices_first_estimate():
     options = {"entities": {"y": {"unit": "°C", "device_class": "temperature"}}, "expire_after": "15m"}
     encoder = Encoder(spec(home_assistant=options))
-    (topic, config, _, retain), (state_topic, payload, _, _) = encoder.estimates(estimate("shed/north"))
+    (topic, config, _, retain), _, (state_topic, payload, _, _) = encoder.estimates(estimate("shed/north"))
     config = json.loads(config)
     assert re.fullmatch(r"homeassistant/sensor/kalmq/[A-Za-z0-9_-]+/config", topic)
     assert retain
@@ -126,12 +126,31 @@ def test_discovery_comes_once_before_a_devices_first_estimate():
     assert json.loads(other[1])["unique_id"] != config["unique_id"]
 
 
+def test_the_condition_is_a_diagnostic_entity_that_stays_available():
+    _, (_, config, _, _), _ = Encoder(
+        spec(home_assistant={"entities": {"y": {}}, "expire_after": 9})
+    ).estimates(estimate("a"))
+    config = json.loads(config)
+    assert (config["entity_category"], config["state_topic"]) == ("diagnostic", "health/f/a")
+    assert not config.keys() & {"availability", "expire_after"}
+    sensors = {
+        "one": {"condition": "ok", "finding": "Fine.", "remedy": None},
+        "two": {"condition": "stuck", "finding": "Still.", "remedy": "Shake it."},
+    }
+    message = json.dumps({"condition": "stuck", "sensors": sensors})
+    assert render(config["value_template"], message) == "stuck" in config["options"]
+    assert json.loads(render(config["json_attributes_template"], message)) == {
+        "finding": "Still.",
+        "remedy": "Shake it.",
+    }
+
+
 def test_a_geographic_model_has_lat_and_lon_on_top_and_a_tracker():
     model = {"geographic": True, "states": {"lon": {"noise": 1e-5}, "lat": {"noise": 1e-5}}}
     fix = estimate(mean=[20.0034, 10.0012], std=[1e-4, 10 / 111_200])
-    (topic, config, _, _), (state_topic, payload, _, _) = Encoder(spec(model, home_assistant=True)).estimates(
-        fix
-    )
+    (topic, config, _, _), _, (state_topic, payload, _, _) = Encoder(
+        spec(model, home_assistant=True)
+    ).estimates(fix)
     assert topic.startswith("homeassistant/device_tracker/")
     assert json.loads(config)["json_attributes_topic"] == state_topic
     assert json.loads(render(json.loads(config)["json_attributes_template"], payload)) == {

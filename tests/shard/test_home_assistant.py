@@ -40,8 +40,8 @@ def test_a_silent_device_is_said_to_be_offline_once_and_gets_no_timed_estimates(
     run_daemon(broker, announced(every=0.1, expire_after=1), thread=True)
     with Listener(broker) as estimates, Listener(broker, "homeassistant/sensor/#") as heard:
         publish(broker, [fix("a", time.time())])
-        (_, config), (topic, payload) = heard.wait(2)
+        (_, config), _, (topic, payload) = heard.wait(3)
         time.sleep(0.5)
     assert ({"topic": topic} in json.loads(config)["availability"], payload) == (True, b"offline")
-    assert len(heard.messages) == 2
+    assert len(heard.messages) == 3
     assert max(estimate["age"] for estimate in estimates.json()) <= 1

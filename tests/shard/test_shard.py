@@ -228,6 +228,23 @@ def test_verdicts_are_published_when_they_change_and_not_again_after_a_restart(s
     assert rig.published[-1] == ("health/carts/cart-0", b"", 1, True)
 
 
+def test_conditions_are_published_and_survive_a_restart(store):
+    now, settings = time.time(), carts({"health": {"silent_after": 0.2}})
+    rig = Rig(store, settings)
+    rig.feed([fix("gone", now - 3 + n) for n in range(3)])
+    time.sleep(0.3)
+    rig.sweep()
+    rig.sweep(delivered=True)
+    [health] = rig.on("health/")
+    assert (health["condition"], health["sensors"]["fix"]["condition"]) == ("silent", "silent")
+
+    rig = Rig(store, settings)
+    rig.shard.health["carts"].listening_since_ns = time.time_ns() + 10**10
+    rig.sweep()
+    assert rig.on("health/") == []
+    assert rig.shard.report().values["conditions", "carts", "fix", "silent"] == 1
+
+
 def test_device_series_are_capped_to_the_least_healthy_and_fleet_series_cover_all(store):
     now = time.time()
     rig = Rig(store, carts(metrics={"devices": 2, "values": True}))

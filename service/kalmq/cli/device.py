@@ -17,7 +17,7 @@ FilterName = Annotated[str | None, typer.Option("--filter", help="Only in this f
 
 @device.command()
 def show(config: ConfigFile, device_id: DeviceId, filter_name: FilterName = None) -> None:
-    """Print a device's newest estimate and the verdicts on its sensors, as JSON."""
+    """Print a device's newest estimate and its sensors' conditions and verdicts, as JSON."""
     import msgspec
 
     from kalmq.config.loader import load_config

@@ -21,7 +21,7 @@ def replay(
         ),
     ] = None,
     report: Annotated[
-        Path | None, typer.Option(help="Write outcomes and each sensor's verdict to this JSON file.")
+        Path | None, typer.Option(help="Write outcomes, conditions and verdicts to this JSON file.")
     ] = None,
     smooth: Annotated[
         bool, typer.Option("--smooth", help="Let later readings improve each estimate too.")

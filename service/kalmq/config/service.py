@@ -232,7 +232,7 @@ class MetricsConfig(Section):
     values: bool = False
     """Export those devices' fused values as gauges."""
     interval: PositiveDuration = 5.0
-    """How often verdicts are renewed. A large fleet takes longer, as sweeps get 5% of the time."""
+    """How often health is judged anew. A large fleet takes longer, as sweeps get 5% of the time."""
 
 
 class LimitsConfig(Section):

@@ -10,11 +10,12 @@ CONFIG_FILE = Path(__file__).with_name("rovers.yaml")
 FILTER = "rovers"
 
 FAULTS = {
-    "gps 3 times as noisy": Fault("gps", [2], noise=3),
-    "gps 3 m off": Fault("gps", [3], bias=1.8),
+    "gps 12 times as noisy at 20 s": Fault("gps", [2], start=20, noise=12),
+    "gps always 3 m off": Fault("gps", [3], bias=1.8),
     "gps freezes at 10 s": Fault("gps", [4], start=10, stuck=True),
     "beacon stops at 15 s": Fault("beacon", [5], start=15, silent=True),
 }
+"""A sensor that has always been off is as well as ever. Only the fit shows it."""
 
 
 def configuration(broker_url: str, http_port: int) -> Config:

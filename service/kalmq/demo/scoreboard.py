@@ -18,7 +18,8 @@ from kalmq.web.api.routes import Api
 _TRUTHS_KEPT = 200
 """Per device. Estimates come back long before this many more readings are sent."""
 
-_COLOURS = {"ok": "green", "warming_up": "dim"}
+_WELL = {"ok": "green", "learning": "dim", "warming_up": "dim"}
+"""Conditions and verdicts that are no finding, with their colours."""
 
 
 class _RootMeanSquare:
@@ -67,9 +68,10 @@ class Scoreboard:
     def render(self, elapsed: float) -> Group:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         table.add_column("device", no_wrap=True)
-        for title in ("raw\nerror", "fused\nerror", "NIS", "white-\nness"):
+        for title in ("raw\nerror", "fused\nerror"):
             table.add_column(title, justify="right", no_wrap=True)
-        table.add_column("verdict", no_wrap=True)
+        table.add_column("condition", no_wrap=True)
+        table.add_column("fit", no_wrap=True)
         table.add_column("planted fault")
         for position, device in enumerate(self._devices):
             errors = str(self._raw[device]), str(self._fused[device])
@@ -81,18 +83,16 @@ class Scoreboard:
         )
         return Group(table, Text(summary))
 
-    def _health(self, device: str) -> tuple[str, str, Text]:
-        """NIS and whiteness of the sensor at fault, or else of the GPS, and the verdict."""
+    def _health(self, device: str) -> tuple[Text, Text]:
         response = self._api.get("/api/device", {"filter": FILTER, "device": device})
         found: dict[str, Any] = msgspec.json.decode(response.body)
-        verdict = found.get("verdict", "warming_up")
-        sensors = found.get("sensors", [])
-        faulty = [each for each in sensors if each["verdict"] == verdict and verdict not in _COLOURS]
-        sensor: dict[str, Any] = next(
-            iter(faulty or [each for each in sensors if each["sensor"] == "gps"]), {}
-        )
-        figures = (sensor.get(key) for key in ("nis_mean", "whiteness_p"))
-        nis, whiteness = ("-" if figure is None else f"{figure:.2f}" for figure in figures)
-        verdict = sensor.get("verdict", "warming_up")
-        words = f"{sensor['sensor']} {verdict}" if faulty else verdict
-        return nis, whiteness, Text(words, _COLOURS.get(verdict, "yellow"))
+        return _worst(found, "condition", "learning"), _worst(found, "verdict", "warming_up")
+
+
+def _worst(device: dict[str, Any], key: str, at_first: str) -> Text:
+    """The device's condition or verdict, with the sensor that has it."""
+    word = device.get(key, at_first)
+    if word in _WELL:
+        return Text(word, _WELL[word])
+    sensor = next(each["sensor"] for each in device["sensors"] if each[key] == word)
+    return Text(f"{sensor} {word}", "yellow")

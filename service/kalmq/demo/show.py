@@ -42,8 +42,8 @@ messages come late, twice and sometimes wrong, and kalmq fuses them.
   Configuration  {file}
 
 Errors are RMS distances from the true position: of the GPS, and of kalmq.
-NIS should be near 1, and whiteness (a p-value) not near 0. Both are those of
-the GPS, or of the sensor that the verdict names. Ctrl-C stops the demo.
+The condition says whether the sensors are well, and the fit whether the model
+explains their readings. Ctrl-C stops the demo.
 """
 
 log = logging.getLogger(__name__)

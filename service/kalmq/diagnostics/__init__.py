@@ -1,1 +1,1 @@
-"""NIS, whiteness and verdicts."""
+"""Conditions, which say whether a sensor is well; NIS, whiteness and verdicts, on whether the model fits."""

@@ -1,6 +1,7 @@
-"""What the innovations say about each sensor of each device."""
+"""What the readings and their innovations say about each sensor of each device."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,10 @@ CLIP = 5.0
 
 NIS_BUCKETS = (0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.0, 3.0, 4.0, 6.0, 10.0, 20.0, 100.0)
 """Upper bounds of the histogram of NIS per degree of freedom; one more bucket holds the rest."""
+
+
+def _nothing() -> NDArray[Any]:
+    return np.empty((0, 0))
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,5 +50,12 @@ class Evidence:
     """Of the same: 1 is ideal."""
     autocorrelation: NDArray[np.float64]
     """About zero, not about `mean`. Shape (devices, sensors, most fields, LAGS), from lag 1."""
-    learnt: NDArray[np.float64] = field(default_factory=lambda: np.empty((0, 0)))
+    learnt: NDArray[np.float64] = field(default_factory=_nothing)
     """The values left `auto`, in shape (devices, values). NaN while there is nothing to go by."""
+    vitals: NDArray[Any] = field(default_factory=_nothing)
+    """With the rest, copies of the records of `kalmq.engine.memory.vitals`, by device, sensor and field."""
+    watches: NDArray[Any] = field(default_factory=_nothing)
+    """By sensor and field."""
+    paces: NDArray[Any] = field(default_factory=_nothing)
+    """This and the next are by device and sensor."""
+    episodes: NDArray[Any] = field(default_factory=_nothing)

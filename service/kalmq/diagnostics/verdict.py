@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmq.config.health import HealthConfig
+from kalmq.diagnostics.condition import EPOCH_NS, SILENT_FLOOR_S, SILENT_INTERVALS
 from kalmq.diagnostics.evidence import Evidence
 from kalmq.diagnostics.verdict_symptoms import find_symptoms
 from kalmq.models.spec import FilterSpec
@@ -17,12 +18,7 @@ WARM_UP = 30
 RELEASE = 0.6
 """A verdict is raised at strength 1, and held until the strength falls below this."""
 
-SILENT_INTERVALS = 10
-SILENT_FLOOR_S = 30.0
-
 _MOST_STRENGTH = 8.0
-_EPOCH_NS = 10**18
-"""Smaller stamps are on a device's own clock, and cannot be compared with another's."""
 
 
 class Verdict(IntEnum):
@@ -109,7 +105,7 @@ def judge_recording(evidence: Evidence, spec: FilterSpec) -> Verdicts:
 
     # A device that ends early may be one run among several in the file, so any other finding comes first.
     until_end = (device_end.max(initial=0) - evidence.last_received) / 1e9
-    ended = (verdicts.verdict == Verdict.OK) & (evidence.last_received >= _EPOCH_NS)
+    ended = (verdicts.verdict == Verdict.OK) & (evidence.last_received >= EPOCH_NS)
     ended &= until_end > np.maximum(limit, 0.4 * span)
     verdicts.verdict[ended] = Verdict.SILENT
     verdicts.score[ended] = 1.0

@@ -17,6 +17,7 @@ from kalmq.engine.memory.groups import Fleet, Output, Request, Row, Search, Span
 from kalmq.engine.memory.pools import Pool
 from kalmq.engine.memory.records import Device, Entry, Profile
 from kalmq.engine.memory.shape import Records, lay_out
+from kalmq.engine.memory.vitals import Watch
 from kalmq.engine.settings import filter_of, limited_states, votes_of
 from kalmq.engine.timeline.statistics import SUMS
 from kalmq.estimators.learning.groups import Learner, Lesson
@@ -67,20 +68,23 @@ def _sizes(space: Workspace, learner: Learner) -> dict[str, int]:
 class Core:
     """Kernels allocate nothing. All that they work on is made here, and kept alive by this object."""
 
-    def __init__(self, spec: FilterSpec, limits: LimitsConfig) -> None:
+    def __init__(self, spec: FilterSpec, limits: LimitsConfig, episodes: int) -> None:
+        """Each sensor keeps so many of its newest `episodes`."""
         self.spec = spec
         self.addresses: dict[str, int] = {}
         """Of the devices, by id."""
         space = Workspace(spec)
         self.algorithm = ESTIMATORS[spec.config.estimator](space)
         learner = learner_of(space)
-        self.sizes = _sizes(space, learner)
+        self.sizes = _sizes(space, learner) | {"episodes": episodes}
         self.shape, self.new_entry, self.new_device = lay_out(self.sizes, self.algorithm.state)
         # The learner's values follow the inputs: process noises start without one, and each std at 1.
         self.new_entry["doubt"] = FIRST_DOUBT * np.eye(learner.count)[np.tril_indices(learner.count)]
         self.new_entry["u"][:, learner.first + learner.noises :] = 1.0
         self.filter = filter_of(space, self.shape, limits)
-        self.filter.attach(estimator=self.algorithm.link(space.motion), learner=learner)
+        self.filter.attach(estimator=self.algorithm.link(space.motion), learner=learner, episodes=episodes)
+        watches = b"".join(map(bytes, self.filter.held["watches"]))
+        self.watches = np.frombuffer(watches, np.dtype(Watch)).reshape(len(spec.sensors), -1)
         self.fleet = Fleet({"sensors": len(spec.sensors), "buckets": len(NIS_BUCKETS) + 1})
         covariance = len(spec.states) ** 2 if spec.config.publish.covariance else 0
         self.request: Any = Request(numbers_each=2 * len(spec.names) + covariance)

@@ -24,6 +24,9 @@ from kalmq.models.spec import FilterSpec
 _LONGEST_HISTORY = 2000
 """The most readings that `timeline` gives."""
 _ENDLESS_WINDOW = 2**31 - 1
+_LIVE_EPISODES = 6
+_WHOLE_EPISODES = 100
+"""The newest stretches of faults that each sensor keeps: in the daemon, and for a whole recording."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +56,7 @@ class Engine:
     ) -> None:
         """With `whole` the statistics cover all readings. With `smooth` all are kept for `finish`."""
         self.spec = spec
-        self._core = core = Core(spec, limits)
+        self._core = core = Core(spec, limits, _WHOLE_EPISODES if whole else _LIVE_EPISODES)
         self.layout = layout_of(spec, core.sizes, core.algorithm.state)
         """What `restore` needs to know of the engine that exported."""
         f = core.filter

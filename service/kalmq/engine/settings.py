@@ -11,9 +11,11 @@ from kalmq.config.service import LimitsConfig
 from kalmq.diagnostics import chi_square
 from kalmq.engine.gate.majority import NO_VOTE, QUORUM
 from kalmq.engine.gate.runs import LONGEST_RUN
+from kalmq.engine.health.watches import watches_of
 from kalmq.engine.memory.groups import Filter, Reach, Rule
 from kalmq.engine.memory.records import MOST_COUNTED, Sighting
 from kalmq.engine.memory.shape import Shape
+from kalmq.engine.memory.vitals import LATELY
 from kalmq.estimators.prior import prior_of
 from kalmq.estimators.workspace import Workspace
 from kalmq.models.scope import mask_of
@@ -47,6 +49,7 @@ def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
     hidden = -1 << len(spec.states)
     leader = -1 if spec.equations.leader is None else spec.equations.leader
     learns_noise = any(value.sensor is None for value in spec.equations.learnt)
+    firm = declared & ~periodic & ~structure.turning & ~hidden & ~_quantities(space, declared)
     return Filter(
         model=space.model,
         shape=shape,
@@ -54,7 +57,10 @@ def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
         gate=np.array(_gate_limits(config.gate, space.fields)),
         surprise=np.array(_gate_limits(config.gate or (GATE if learns_noise else None), space.fields)),
         reach=_reach(space),
-        voted=np.zeros(len(spec.sensors)),
+        sorting=np.zeros(max(len(spec.sensors), LATELY)),
+        watches=watches_of(space, firm, [_measured_by_others(space, at) for at in range(len(spec.sensors))]),
+        stuck_after=config.health.stuck_after or 0,
+        silent_after=config.health.silent_after or 0.0,
         ranges=np.array(dynamics.ranges),
         centres=np.array([sum(output.range or ()) / 2 for output in config.model.outputs.values()], float),
         bounded=mask_where(any(map(math.isfinite, ends)) for ends in dynamics.ranges),
@@ -68,7 +74,7 @@ def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
         place_rates=space.rates_of(structure.place, driven=True) & ~structure.static,
         tied_to_place=structure.coupled_with(structure.place),
         declared=declared,
-        firm=declared & ~periodic & ~structure.turning & ~hidden & ~_quantities(space, declared),
+        firm=firm,
         angles=periodic & ~structure.place,
         step=max(nanoseconds(config.model.step), 1) if config.model.step else 0,
         lateness=nanoseconds(config.lateness) + _ROUNDING_NS,

@@ -183,3 +183,14 @@ def is_sound(x: Floats, P: Floats, n: int) -> bool:
     for i in range(n * n):
         total += P[i]
     return math.isfinite(total)
+
+
+@kernel
+def median(values: Floats, count: int) -> float:
+    """Of a few values, which this sorts."""
+    for i in range(1, count):
+        at = i
+        while at > 0 and values[at] < values[at - 1]:
+            values[at], values[at - 1] = values[at - 1], values[at]
+            at -= 1
+    return 0.5 * (values[(count - 1) // 2] + values[count // 2])

@@ -1,14 +1,14 @@
-"""What a replay came to: outcomes, their reasons, and a verdict on each sensor of each device."""
+"""What a replay came to: outcomes, their reasons, and the health of each sensor of each device."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from kalmq.diagnostics.condition import examine_recording
+from kalmq.diagnostics.condition_words import Assessment
 from kalmq.diagnostics.verdict import judge_recording
-from kalmq.diagnostics.verdict_words import explain
 from kalmq.engine.batch import Event, Outcome, Result
 from kalmq.engine.engine import Engine
 from kalmq.files import ReadingFile
@@ -48,8 +48,8 @@ def build_report(tally: Tally, file: ReadingFile, engines: Iterable[Engine]) -> 
 def sensor_rows(engine: Engine) -> Iterator[dict[str, Any]]:
     spec = engine.spec
     evidence = engine.evidence(sorted(engine.devices))
-    verdicts = judge_recording(evidence, spec)
-    for device, sensor in np.argwhere(verdicts.heard).tolist():
+    health = Assessment(spec, evidence, examine_recording(evidence, spec), judge_recording(evidence, spec))
+    for device, sensor in np.argwhere(health.conditions.heard).tolist():
         yield {
             "filter": spec.name,
             "device": evidence.devices[device],
@@ -57,7 +57,8 @@ def sensor_rows(engine: Engine) -> Iterator[dict[str, Any]]:
             "count": int(evidence.count[device, sensor]),
             "nis_mean": finite(evidence.nis_mean[device, sensor]),
             "whiteness_p": finite(evidence.whiteness_p[device, sensor]),
-            **asdict(explain(evidence, verdicts, spec, device, sensor)),
+            **health.words(device, sensor),
+            "episodes": health.episodes(device, sensor),
         }
 
 

@@ -1,12 +1,11 @@
 """Looking at one device in the store, and resetting it, whether or not a daemon is running."""
 
 import time
-from dataclasses import asdict
 from typing import Any
 
 from kalmq.config.errors import ConfigError, SettingError, suggest
 from kalmq.config.schema import Config
-from kalmq.diagnostics.verdict_words import explain, learnt_values
+from kalmq.diagnostics.verdict_words import learnt_values
 from kalmq.models.resolve import resolve
 from kalmq.shard.lane import Lane
 from kalmq.shard.restore import recover
@@ -60,17 +59,18 @@ def _lanes_with(store: Store, config: Config, device: str, filter_name: str | No
 
 
 def _describe(lane: Lane, device: str) -> dict[str, Any]:
-    evidence, verdicts = lane.health.judge([device])
+    health = lane.health.assess([device])
+    evidence = health.evidence
     sensors = {
         sensor.name: {
             "count": int(evidence.count[0, index]),
             "last_received": int(evidence.last_received[0, index]) / 1e9,
             "nis_mean": float(evidence.nis_mean[0, index]),
             "whiteness_p": float(evidence.whiteness_p[0, index]),
-            **asdict(explain(evidence, verdicts, lane.spec, 0, index)),
+            **health.words(0, index),
         }
         for index, sensor in enumerate(lane.spec.sensors)
-        if verdicts.heard[0, index]
+        if health.conditions.heard[0, index]
     }
     estimates = lane.encoder.documents(lane.engine.latest([device]))
     found = {"filter": lane.spec.name, "device": device, "estimate": next(iter(estimates), None)}

@@ -105,7 +105,7 @@ class Lane:
         self.changed.difference_update(devices)
         if not (devices := self.present(devices)):
             return []
-        rows = zip(devices, self.health.verdicts(devices), self.engine.export(devices), strict=True)
+        rows = zip(devices, self.health.stored(devices), self.engine.export(devices), strict=True)
         return [Snapshot(device, self.layout.id, mark, row.tobytes(), state) for device, row, state in rows]
 
     def latest(self, devices: list[str]) -> list[Publication]:

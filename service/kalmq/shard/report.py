@@ -43,7 +43,8 @@ class Histogram:
 
 
 class DeviceSeries(NamedTuple):
-    score: float
+    rank: float
+    """Larger is less healthy."""
     values: dict[Series, float]
 
 

@@ -123,7 +123,7 @@ class _Recovery:
                 lane.engine.restore(devices, [s.state or b"" for s in living], described(layout.engine))
                 lane.changed.update(devices if layout.engine["format"] < lane.layout.engine["format"] else ())
                 verdicts = np.frombuffer(b"".join(snapshot.verdicts for snapshot in living), np.uint8)
-                lane.health.set_verdicts(devices, _by_name(verdicts.reshape(len(living), -1), layout, lane))
+                lane.health.restore(devices, _by_name(verdicts.reshape(len(living), -1), layout, lane))
         except IncompatibleState as error:
             log.warning(
                 "%s: the old state does not fit the model, and is set aside: %s", layout.filter, error
@@ -177,7 +177,7 @@ class _Recovery:
         elif entry.kind == Kind.FORECAST:
             lane.engine.skip(chosen)
         else:
-            lane.health.set_verdicts(chosen, _by_name(verdicts[rows], layout, lane))
+            lane.health.restore(chosen, _by_name(verdicts[rows], layout, lane))
         self._note(lane, writer, entry, chosen)
 
     def _replay_one(self, lane: Lane, layout: Layout, writer: Writer, entry: Entry, reading: Reading) -> bool:
@@ -202,7 +202,7 @@ class _Recovery:
 
 
 def _by_name(verdicts: NDArray[np.uint8], written: Layout, lane: Lane) -> NDArray[np.uint8]:
-    """Stored verdicts, with a column for each of the lane's sensors."""
+    """Stored verdicts and conditions, with a column for each of the lane's sensors."""
     moved = np.full((len(verdicts), len(lane.layout.sensors)), Verdict.WARMING_UP, np.uint8)
     for index, name in enumerate(lane.layout.sensors):
         if name in written.sensors:

@@ -14,6 +14,7 @@ from kalmq.engine.engine import Engine
 from kalmq.payloads.messages import Messages, Publication
 from kalmq.shard import snapshots
 from kalmq.shard.health import HealthTable
+from kalmq.shard.health_metrics import report_health
 from kalmq.shard.home_assistant import birth_topics, births
 from kalmq.shard.host_clock import HostClock
 from kalmq.shard.jobs import Job
@@ -199,7 +200,7 @@ class Shard:
             lane.fold()
             lane.tally.report(report, lane.engine)
             report.add(("queue_messages", "waiting"), len(lane.waiting))
-            lane.health.report(report, self.config.metrics)
+            report_health(lane.health, report, self.config.metrics)
         return report
 
     def _fuse(self, lane: Lane, readings: Readings, kind: Kind) -> Result:

@@ -1,4 +1,4 @@
-"""The regular look at every device: idle ones are forgotten, and the verdicts on the rest renewed."""
+"""The regular look at every device: idle ones are forgotten, and the health of the rest renewed."""
 
 import time
 from collections.abc import Collection, Iterator
@@ -35,7 +35,7 @@ def sweep(job: Job, ledger: Ledger, lanes: Collection[Lane], clock: HostClock) -
                 ledger.messages += lane.presence.expire(lane.present(chunk))
             changed, messages = lane.health.renew(lane.present(chunk))
             if changed:
-                body = records.encode_devices(changed, lane.health.verdicts(changed))
+                body = records.encode_devices(changed, lane.health.stored(changed))
                 ledger.record(lane.layout, Kind.VERDICTS, body)
                 lane.changed.update(changed)
                 ledger.messages += messages

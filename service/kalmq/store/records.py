@@ -116,6 +116,7 @@ class Snapshot(NamedTuple):
     mark: Mark
     """Entries up to and including this one are in the state."""
     verdicts: bytes
+    """One byte for each sensor, which holds its condition too."""
     state: bytes | None
     """None for a device that was removed, while the journal still holds entries about it."""
 

@@ -35,6 +35,8 @@ METRICS = {
         ("loop_longest_hold_seconds", "", "The longest such stretch in the last minute."),
         ("devices", "filter", "Devices that a filter holds."),
         ("devices_expired_total", "filter", "Devices that were forgotten for being idle."),
+        ("conditions", "filter sensor condition", "Devices on which a sensor is in a condition."),
+        ("sensors_overdue", "filter sensor", "Devices on which a sensor has missed three readings."),
         ("sensors", "filter sensor verdict", "Devices on which a sensor has a verdict."),
         ("sensors_tested", "filter sensor", "Devices on which a sensor's whiteness could be tested."),
         ("sensors_nonwhite", "filter sensor", "Devices on which a sensor fails the whiteness test at 5%."),
@@ -45,8 +47,9 @@ METRICS = {
         ),
         ("device_whiteness_pvalue", "filter sensor device", "Ljung-Box test of the normalised innovations."),
         ("device_nis_samples", "filter sensor device", "Readings in the window."),
+        ("device_condition", "filter sensor device condition", "1 for the present condition."),
         ("device_verdict", "filter sensor device verdict", "1 for the present verdict."),
-        ("device_health_score", "filter device", "Larger is less healthy; 1 or more is a fault."),
+        ("device_health_score", "filter device", "Larger is a worse fit; from 1 on there is a verdict."),
         ("device_last_reading_timestamp_seconds", "filter device", "Arrival of the last accepted reading."),
         ("device_state", "filter device state", "The newest estimate."),
         ("device_std", "filter device state", "The standard deviation of the newest estimate."),
@@ -89,7 +92,7 @@ class _Collector:
 
     def collect(self) -> Iterator[Metric]:
         values = dict(self.report.values)
-        for device in sorted(self.report.devices, key=lambda device: -device.score)[: self.most_devices]:
+        for device in sorted(self.report.devices, key=lambda device: -device.rank)[: self.most_devices]:
             values |= device.values
         plain: dict[str, metrics_core.CounterMetricFamily | metrics_core.GaugeMetricFamily] = {}
         for (name, *labels), value in values.items():

@@ -4,12 +4,13 @@ import argparse
 import sys
 from pathlib import Path
 
-from tests.benchmarks.accuracy import cases, inertial, live, newcomer, sensors, signals
+from tests.benchmarks.accuracy import cases, health, inertial, live, newcomer, sensors, signals
 
 CASES = {
     "newcomer": newcomer.table,
     "signals": signals.known_truths,
     "sensors": sensors.spikes,
+    "health": health.conditions,
     "uwb-outdoor": cases.uwb_outdoor,
     "uwb-indoor": cases.uwb_indoor,
     "drive-highway": cases.drive_highway,
@@ -22,7 +23,7 @@ CASES = {
     "inertial-cost": inertial.cost,
     "inertial-live": inertial.through_mosquitto,
 }
-FOLDERS = {"newcomer": ""} | dict.fromkeys(
+FOLDERS = {"newcomer": "", "health": "sensors"} | dict.fromkeys(
     ("attitude", "navigation", "inertial-cost", "inertial-live"), "inertial"
 )
 

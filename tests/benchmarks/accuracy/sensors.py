@@ -41,12 +41,15 @@ def healthy_series(data: Path) -> list[Series]:
     return found
 
 
+def lone_spec():
+    """That of a quantity with nothing set."""
+    sensor = {"use": "direct", "field": "v", "std": "auto"}
+    return make_spec({"use": "random_walk", "noise": "auto"}, {"s": sensor})
+
+
 def filtered(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """The estimates and outcomes of a quantity with nothing set."""
-    spec = make_spec(
-        {"use": "random_walk", "noise": "auto"}, {"s": {"use": "direct", "field": "v", "std": "auto"}}
-    )
-    result = fuse(spec, [(time, "s", {"v": value}) for time, value in zip(times, values, strict=True)])
+    """The estimates and the outcomes."""
+    result = fuse(lone_spec(), [(time, "s", {"v": value}) for time, value in zip(times, values, strict=True)])
     newest = np.searchsorted(result.estimates.row, np.arange(len(values)), "right") - 1
     return result.estimates.mean[newest, 0], outcomes(result)
 

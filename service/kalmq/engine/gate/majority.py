@@ -14,8 +14,9 @@ from kalmq.engine.gate.others import is_reporting
 from kalmq.engine.memory.groups import Filter, State
 from kalmq.engine.memory.records import Ballot, Entry
 from kalmq.estimators.groups import Reading
+from kalmq.kernels.algebra import median
 from kalmq.kernels.maths import divide, sign, square
-from kalmq.kernels.native import Floats, kernel
+from kalmq.kernels.native import kernel
 
 NO_VOTE = -1
 QUORUM = 3
@@ -33,7 +34,7 @@ def vote(f: Filter, state: State, reading: Reading, entry: Entry) -> None:
     own, track = state.ballots[entry.sensor], state.tracks[entry.sensor]
     slope = reading.H[f.rules[entry.sensor].votes_on]
     own.value = divide(reading.z[0], slope)
-    values, voters, spread = f.voted, 1, 0.0
+    values, voters, spread = f.sorting, 1, 0.0
     values[0] = 0.5 * (own.value + own.before) - own.offset
     for other in range(f.shape.sensors):
         if _takes_part(f, state, other, entry):
@@ -42,7 +43,7 @@ def vote(f: Filter, state: State, reading: Reading, entry: Entry) -> None:
             values[voters] = state.ballots[other].value - state.ballots[other].offset
             voters, spread = voters + 1, spread + state.ballots[other].spread
     middle = values[0]
-    off = middle - _median(values, voters)
+    off = middle - median(values, voters)
     if voters >= QUORUM and abs(off) < 1e100:
         # The median may lie anywhere between the sensor's two values.
         _note_vote(own, sign(off) * max(abs(off) - 0.5 * abs(own.value - own.before), 0.0), track.accepted)
@@ -81,14 +82,3 @@ def _excess(own: Ballot, limit: float) -> float:
     own.offset += own.recent / own.votes
     own.spread += (square(own.recent) - own.spread) / own.votes
     return 0.0
-
-
-@kernel
-def _median(values: Floats, count: int) -> float:
-    """This sorts them."""
-    for i in range(1, count):
-        at = i
-        while at > 0 and values[at] < values[at - 1]:
-            values[at], values[at - 1] = values[at - 1], values[at]
-            at -= 1
-    return 0.5 * (values[(count - 1) // 2] + values[count // 2])

@@ -5,6 +5,7 @@ A field that holds "states", "fields" or "columns" is a set of them: an integer 
 
 from kalmq.engine.memory.records import Ballot, Carry, Device, Entry, Precedents, Sighting, Streak, Track
 from kalmq.engine.memory.shape import Shape
+from kalmq.engine.memory.vitals import Watch
 from kalmq.estimators.groups import Belief, Model, Reading, Update
 from kalmq.estimators.interface import Estimator
 from kalmq.estimators.learning.groups import Habit, Learner, Lesson
@@ -90,8 +91,15 @@ class Filter(Structure):
     surprise: Floats
     """The same, unless there is no gate: with a learnt process noise, changes are still followed at once."""
     reach: Reach
-    voted: Floats
-    """Scratch for one vote."""
+    sorting: Floats
+    """Scratch for a median."""
+    watches: Array[Watch]
+    """By sensor and field."""
+    stuck_after: int
+    silent_after: float
+    """In seconds, or 0."""
+    episodes: int
+    """How many of each sensor's are kept."""
     visible: int
     """How many states are published. They come first."""
     leader: int

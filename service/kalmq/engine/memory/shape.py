@@ -20,6 +20,7 @@ from kalmq.engine.memory.records import (
     Tally,
     Track,
 )
+from kalmq.engine.memory.vitals import LATELY, PEAKS, SPIKES, Episode, Pace, Peak, Sample, Vitals
 from kalmq.estimators.learning.groups import Habit
 from kalmq.kernels.native import Part, Structure, sized
 
@@ -67,6 +68,12 @@ class Shape(Structure):
     """The last innovations."""
     sums: Part[Device, float] = sized("sensors fields 2 sums")
     """For each block: n, Σe, Σe² and the lagged products."""
+    vitals: Part[Device, Vitals] = sized("sensors fields")
+    lately: Part[Device, Sample] = sized(f"sensors fields {LATELY}")
+    peaks: Part[Device, Peak] = sized(f"sensors fields {PEAKS}")
+    spikes: Part[Device, int] = sized(f"sensors fields {SPIKES}")
+    paces: Part[Device, Pace] = sized("sensors")
+    episodes: Part[Device, Episode] = sized("sensors episodes")
 
     # For copying: a whole entry, and its checkpoint up to P. Sizes are in numbers of 8 bytes.
     whole: Part[Entry, float]
@@ -113,7 +120,7 @@ def _new_record(
         count = np.dtype([field]).itemsize // np.dtype(item).itemsize
         setattr(shape, name, (np.dtype(fields).itemsize, count))
         fields.append(field)
-        if item is float:
+        if item in (float, int):
             defaults[name] = size.fill
         else:
             defaults |= {f"{name}.{key}": value for key, value in item.defaults.items()}

@@ -22,6 +22,8 @@ _DEVICE = """
 kept:i4 open:i4 frontier:i4 revised:i4 seq smoothed_seq readings received newest_received origin
 origin_received lead nis:f8 sensor:i4 outcome:i4 clocks:clock[sensors] tallies:tally[sensors]
 field_tallies:field[sensors,fields] recent:f8[sensors,fields,lags] sums:f8[sensors,fields,2,sums]
+vitals:vitals[sensors,fields] lately:sample[sensors,fields,7] peaks:peak[sensors,fields,4]
+spikes[sensors,fields,4] paces:pace[sensors] episodes:episode[sensors,episodes]
 """
 _READING = "time key present source:i4 sensor:i2 flags:i2 values:f8[width] "
 _CHECKPOINT = """
@@ -36,6 +38,15 @@ _GROUPS = {
         burst:i4 missed:i4 burst_began usual_burst:f8""",
     "tally": "received count samples:i4 gated:i4 nis:f8 old_samples:i4 old_gated:i4 old_nis:f8",
     "field": "value:f8 repeats:i4 subject:i4 count:i4 others:i4",
+    "vitals": """count age_ends past older value:f8 run run_began longest_run changes digit:f8 smallest:f8
+        largest:f8 residual_before:f8 travelled:f8 stuck_since first_std:f8 roughness:f8 wide_roughness:f8
+        smoothness:f8 noise:f8 noisy_since noisy_from usual_noise:f8 squared_step:f8 older_step:f8
+        past_step:f8 spike_size:f8 spike_value:f8 zeros last_spike spiky_since residual:f8 apart:f8 beyond:f8
+        drift:f8 witnesses drifting_since""",
+    "sample": "time value:f8 std:f8",
+    "peak": "past:f8 older:f8 newer:f8",
+    "pace": "time pause:f8 longest_wait:f8 wait:f8 episodes",
+    "episode": "began ended condition:i4 field:i4",
     "carry": """time at blank run_sensors:i4 search_cost:i4 flags:i2 window:i2 waited:i2 faults:i2
         run_length:i2 run_rejected:i2 run_total:i2 run_accepted:i2""",
     "track": "last interval:f8 scale:f8 excess:f8 accepted:i2 repeats:i2 faulty:i2 resting:i2",
@@ -44,7 +55,8 @@ _GROUPS = {
     "precedents": "changes:i2 faults:i2 pairs:i2 bursts:i2",
     "ballot": "value:f8 before:f8 time offset:f8 recent:f8 spread:f8 votes:f8",
     "sighting": "time value:f8 variance:f8 peak:f8",
-    "habit": "last:f8 typical:f8 variance:f8 lean:f8 step:f8 readings:i2 changes:i2 repeats:i2 tiny:i2",
+    "habit": """last:f8 typical:f8 variance:f8 lean:f8 step:f8 readings:i2 changes:i2 repeats:i2 tiny:i2
+        huge:i2""",
 }
 TABLES = {
     "device": _DEVICE,

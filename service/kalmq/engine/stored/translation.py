@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from kalmq.engine.core import Core
 from kalmq.engine.memory.records import STARTED
 from kalmq.engine.memory.shape import Records, columns
+from kalmq.engine.memory.vitals import ABOVE, BELOW
 from kalmq.engine.stored.fields import Layout
 
 Columns = dict[str, NDArray[Any]]
@@ -30,6 +31,7 @@ def translate(
         if column.ndim == 1 and name in old:
             column[:] = old[name]
     _move_sensors(written, wanted, old, device, entry)
+    _forget_siblings(core, devices)
     for index, name in enumerate(wanted["inputs"]):
         if name in written["inputs"]:
             entry["u"][:, index] = old["u"][:, written["inputs"].index(name)]
@@ -55,11 +57,19 @@ def _move_sensors(written: Layout, wanted: Layout, old: Columns, device: Columns
             is_by_sensor = device[name].ndim > 1
             if name.startswith("clocks.") or (measures_the_same and is_by_sensor):
                 target, source = device[name][:, index], old[name][:, was]
+                is_by_field = target.ndim > 1 and not name.startswith("episodes.")
                 # What is kept by field has room for the sensor with the most, and that may have changed.
-                within = np.s_[:, : len(sensor["measured"])] if target.ndim > 1 else ...
+                within = np.s_[:, : len(sensor["measured"])] if is_by_field else ...
                 target[within] = source[within]
         for name in ("tracks.last", "tracks.interval", "tracks.scale"):
             entry[name][:, index] = old[name][:, was]
+
+
+def _forget_siblings(core: Core, devices: Records) -> None:
+    """Sensors may have other neighbours now, so their usual differences are learnt again."""
+    for name in ("residual", "apart", "beyond", "drifting_since"):
+        devices["vitals"][name] = core.new_device["vitals"][name]
+    devices["peaks"][..., [ABOVE, BELOW]] = core.new_device["peaks"][..., [ABOVE, BELOW]]
 
 
 def _move_estimate(written: Layout, wanted: Layout, old: Columns, entry: Columns) -> None:

@@ -7,6 +7,7 @@ be put in front of them any more. The later ones are *open*.
 import math
 
 from kalmq.engine.batch import NO_TIME, RETAINED, UNSTAMPED, Event, Outcome
+from kalmq.engine.health.pauses import note_wait
 from kalmq.engine.memory.checkpoints import carry_of
 from kalmq.engine.memory.groups import Filter, Fleet, Request, Row
 from kalmq.engine.memory.records import ARRIVED_LATE, NO_ENTRY, QUEUED, Device, Entry
@@ -175,6 +176,8 @@ def admit(f: Filter, fleet: Fleet, request: Request) -> bool:
         return _refuse(row, Outcome.DUPLICATE.value, row.event)
     entry.flags = QUEUED if is_queued(f, device, row) else 0
     tally = f.shape.tallies[device][row.sensor]
+    if tally.received and row.received != NO_TIME:
+        note_wait(f.shape.paces[device][row.sensor], (row.received - tally.received) / 1e9)
     tally.received = _last_heard(tally.received, row)
     device.readings += 1
     if device.frontier and row.time - f.lag <= device.frontier.time:

@@ -6,6 +6,7 @@ are added to a copy.
 
 from kalmq.diagnostics.evidence import CLIP, LAGS, NIS_BUCKETS
 from kalmq.engine.batch import Outcome
+from kalmq.engine.health.examine import examine
 from kalmq.engine.memory.groups import Filter, Fleet
 from kalmq.engine.memory.records import QUEUED, Device, Entry, FieldTally
 from kalmq.engine.memory.shape import Shape
@@ -93,11 +94,16 @@ def _count_repeat(shape: Shape, tally: FieldTally, entry: Entry, field: Field) -
 
 @kernel
 def add_entry(f: Filter, device: Device, entry: Entry) -> None:
-    """Add an entry to its device's sums. They must be added in time order."""
+    """Add an entry to its device's sums and conditions. They must be added in time order."""
+    if entry.used & ((1 << f.model.sensors[entry.sensor].measuring) - 1):
+        _add_to_sums(f, device, entry)
+    examine(f, device, entry)
+
+
+@small_kernel
+def _add_to_sums(f: Filter, device: Device, entry: Entry) -> None:
     shape, sensor = f.shape, f.model.sensors[entry.sensor]
     tally = shape.tallies[device][entry.sensor]
-    if not entry.used & ((1 << sensor.measuring) - 1):
-        return
     tally.count += 1
     if _counts(shape, entry):
         if tally.samples >= f.window:

@@ -81,9 +81,13 @@ def learn(s: Learner, habits: Array[Habit], belief: Belief, reading: Reading, le
     for field in range(reading.m):
         habit, squared = habits[reading.slot[field]], square(reading.r[field])
         _note_value(s, habit, reading, field, lesson)
+        may_teach = squared < _HUGE and squared <= lesson.most * _leeway(habit) * s.spread[field]
+        is_huge = not may_teach and squared < _HUGE and lesson.most > 0.0 and lesson.alone != 0
+        if is_huge and 0 < habit.changes < _FIRST_CHANGES and not habit.repeats:
+            habit.huge += 1
         if _has_wrong_scale(s, habit, reading, field):
             _forget_scale(s, habit, reading, field, lesson.sensor)
-        may_teach = squared < _HUGE and squared <= lesson.most * _leeway(habit) * s.spread[field]
+            may_teach |= is_huge
         if habit.changes < _FIRST_CHANGES:
             if may_teach and squared > 1.0 / _HUGE and not (habit.repeats or habit.tiny):
                 widened |= _take_first_change(s, habit, belief, reading, field, lesson)
@@ -158,8 +162,11 @@ def _seen_by(s: Learner, reading: Reading, field: int, index: int) -> float:
 
 @kernel
 def _has_wrong_scale(s: Learner, habit: Habit, reading: Reading, field: int) -> bool:
-    """The first changes may have been faults, or have come at one time and so set no process noise."""
-    wrong = habit.tiny >= habit.changes > 0
+    """The first changes may have been faults, or small by chance, or have come at one time.
+
+    Changes that are out of all proportion outweigh them by being as many, or if huge by being two more.
+    """
+    wrong = habit.changes > 0 and (habit.tiny >= habit.changes or habit.huge >= habit.changes + 2)
     for index in range(s.noises if habit.changes == _FIRST_CHANGES else 0):
         wrong |= s.model.u[s.first + index] == 0.0 and _seen_by(s, reading, field, index) > 0.0
     return wrong
@@ -168,7 +175,7 @@ def _has_wrong_scale(s: Learner, habit: Habit, reading: Reading, field: int) -> 
 @kernel
 def _forget_scale(s: Learner, habit: Habit, reading: Reading, field: int, sensor: int) -> None:
     """Begin again, as if this were the field's second reading."""
-    habit.changes, habit.tiny, habit.readings = 0, 0, 2
+    habit.changes, habit.tiny, habit.huge, habit.readings = 0, 0, 0, 2
     forget_slopes(s)
     for index in range(s.count):
         if index == own_std(s, reading, sensor, field):

@@ -1,4 +1,4 @@
-"""Home Assistant's MQTT discovery: one sensor per quantity, and a tracker for a geographic model."""
+"""Home Assistant's MQTT discovery: a sensor for each quantity, a tracker, and the condition."""
 
 import hashlib
 import json
@@ -9,11 +9,14 @@ from typing import Any
 import msgspec
 
 from kalmq.config.publish import EntityConfig, HomeAssistantConfig
+from kalmq.diagnostics.condition import CONDITIONS
 from kalmq.engine.batch import OWN_CLOCK_BELOW_NS
 from kalmq.models.spec import METRES_A_DEGREE, FilterSpec
 from kalmq.payloads.decode.units import symbol
 from kalmq.payloads.messages import Publication
+from kalmq.payloads.topics import fill_topic
 
+_CONDITION = "condition"
 _RADIUS_68 = math.sqrt(-2 * math.log(1 - 0.68))
 """The radius that holds 68% of a circular Gaussian, in standard deviations."""
 _STATE_CLASSES: dict[str | None, str] = {
@@ -28,20 +31,27 @@ def announcements(
 ) -> list[Publication]:
     """The retained messages that make a device's estimates, published on `topic`, appear."""
     owner = {"identifiers": [f"kalmq_{_object_id(spec.group, device)}"], "name": f"{device} ({spec.group})"}
-    shared = {"device": owner, "origin": {"name": "kalmq"}} | _availability(spec, options, device, topic)
-    publications = []
-    for where, (name, entity) in zip(config_topics(spec, device), _entities(spec), strict=True):
+    origin = {"device": owner, "origin": {"name": "kalmq"}}
+    shared, configs = origin | _availability(spec, options, device, topic), []
+    for name, entity in _entities(spec):
         config = _tracker(topic) if entity is None else _sensor(spec, name, entity, options, topic)
         config["unique_id"] = f"kalmq_{_object_id(spec.name, device, name)}"
-        publications.append((where, msgspec.json.encode(config | shared), 1, True))
-    return publications
+        configs.append(config | shared)
+    for sensor, health_topic in _health_topics(spec, device).items():
+        unique_id = f"kalmq_{_object_id(spec.name, device, _CONDITION, sensor)}"
+        # It stays available while the device is silent, in order to say so.
+        configs.append(_condition(spec, sensor, health_topic) | origin | {"unique_id": unique_id})
+    pairs = zip(config_topics(spec, device), configs, strict=True)
+    return [(where, msgspec.json.encode(config), 1, True) for where, config in pairs]
 
 
 def config_topics(spec: FilterSpec, device: str) -> list[str]:
     options = spec.config.publish.home_assistant or HomeAssistantConfig()
-    kinds = [("sensor" if entity else "device_tracker", name) for name, entity in _entities(spec)]
+    kinds = [("sensor" if entity else "device_tracker", [name]) for name, entity in _entities(spec)]
+    kinds += [("sensor", [_CONDITION, sensor]) for sensor in _health_topics(spec, device)]
     return [
-        f"{options.prefix}/{kind}/kalmq/{_object_id(spec.name, device, name)}/config" for kind, name in kinds
+        f"{options.prefix}/{kind}/kalmq/{_object_id(spec.name, device, *parts)}/config"
+        for kind, parts in kinds
     ]
 
 
@@ -52,8 +62,10 @@ def announces(config: dict[str, Any], filter_name: str) -> str | None:
     for group in dict.fromkeys((filter_name, filter_name.rpartition(".")[0])):
         device = title.removesuffix(f" ({group})")
         if owner == {"identifiers": [f"kalmq_{_object_id(group, device)}"], "name": title}:
-            own = f"kalmq_{_object_id(filter_name, device, filter_name.rpartition('.')[2])}"
-            return device if group == filter_name or config.get("unique_id") == own else None
+            sensor = str(config.get("name")).partition(f"{_CONDITION} of ")[2]
+            parts = [filter_name.rpartition(".")[2]], [_CONDITION, sensor]
+            own = [f"kalmq_{_object_id(filter_name, device, *each)}" for each in parts]
+            return device if group == filter_name or config.get("unique_id") in own else None
     return None
 
 
@@ -66,6 +78,33 @@ def _entities(spec: FilterSpec) -> list[tuple[str, EntityConfig | None]]:
             name: EntityConfig() for name in spec.names if not (geographic and name in ("lat", "lon"))
         }
     return [*entities.items(), *[("location", None)] * geographic]
+
+
+def _health_topics(spec: FilterSpec, device: str) -> dict[str, str]:
+    """By sensor, or under no name if they share one."""
+    template = spec.config.health.topic or ""
+    sensors = [sensor.name for sensor in spec.sensors] if "{sensor}" in template else [""]
+    return {
+        name: fill_topic(template, filter=spec.name, device=device, sensor=name)
+        for name in sensors
+        if template
+    }
+
+
+def _condition(spec: FilterSpec, sensor: str, topic: str) -> dict[str, Any]:
+    quantity = spec.name.removeprefix(spec.group).removeprefix(".")
+    worst = "value_json['sensors'].values() | selectattr('condition', 'eq', value_json['condition']) | first"
+    attributes = "{'finding': worst['finding'], 'remedy': worst['remedy']}"
+    return {
+        "name": " ".join(filter(None, [quantity, _CONDITION, sensor and f"of {sensor}"])),
+        "entity_category": "diagnostic",
+        "device_class": "enum",
+        "options": CONDITIONS,
+        "state_topic": topic,
+        "value_template": "{{ value_json['condition'] }}",
+        "json_attributes_topic": topic,
+        "json_attributes_template": f"{{% set worst = {worst} %}}{{{{ {attributes} | tojson }}}}",
+    }
 
 
 def offline(spec: FilterSpec, options: HomeAssistantConfig, device: str) -> Publication:

@@ -1,16 +1,18 @@
 """Everything about one device: copied quickly on its shard, and put into words elsewhere."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kalmq.diagnostics.evidence import Evidence
-from kalmq.diagnostics.verdict import LABELS, Verdicts
-from kalmq.diagnostics.verdict_words import explain, learnt_values
+from kalmq.diagnostics.condition import CONDITIONS
+from kalmq.diagnostics.condition_words import Assessment
+from kalmq.diagnostics.verdict import LABELS
+from kalmq.diagnostics.verdict_words import learnt_values
 from kalmq.engine.batch import Estimates, Outcome
 from kalmq.models.expressions import Node, compute, parse
 from kalmq.models.spec import METRES_A_DEGREE, FilterSpec, SensorSpec
+from kalmq.payloads.decode.units import symbol
 from kalmq.payloads.encode.encoder import Encoder
 from kalmq.web.api.listing import Document, units_of
 
@@ -26,8 +28,7 @@ _NEWEST = slice(-MOST_READINGS, None)
 class Capture:
     spec: FilterSpec
     latest: Estimates
-    evidence: Evidence
-    verdicts: Verdicts
+    health: Assessment
     history: "History"
 
 
@@ -37,15 +38,16 @@ def capture_device(shard: "Shard", name: str, device: str) -> Capture | None:
         return None
     shard.lanes[name].fold()
     history = shard.lanes[name].recent.extend(device, history)
-    return Capture(engine.spec, engine.latest([device]), *shard.health[name].judge([device]), history)
+    return Capture(engine.spec, engine.latest([device]), shard.health[name].assess([device]), history)
 
 
 def describe_device(capture: Capture) -> Document:
-    spec, verdicts = capture.spec, capture.verdicts
+    spec, verdicts = capture.spec, capture.health.verdicts
     periods = spec.equations.dynamics.periods[: len(spec.states)] + spec.equations.output_periods
     return {
         "filter": spec.name,
-        "device": capture.evidence.devices[0],
+        "device": capture.health.evidence.devices[0],
+        "condition": CONDITIONS[capture.health.conditions.device_condition[0]],
         "verdict": LABELS[verdicts.device_verdict[0]],
         "score": float(verdicts.device_score[0]),
         "geographic": spec.config.model.geographic,
@@ -53,18 +55,19 @@ def describe_device(capture: Capture) -> Document:
         "periods": {name: period for name, period in zip(spec.names, periods, strict=True) if period},
         "units": units_of(spec),
         "estimate": next(iter(Encoder(spec).documents(capture.latest)), None),
-        "learnt": learnt_values(capture.evidence, spec),
+        "learnt": learnt_values(capture.health.evidence, spec),
         "sensors": [_sensor(capture, index) for index in np.flatnonzero(verdicts.heard[0]).tolist()],
         "timeline": _timeline(spec, capture.history),
     }
 
 
 def _sensor(capture: Capture, index: int) -> Document:
-    spec, evidence, at = capture.spec, capture.evidence, (0, index)
+    spec, evidence, at = capture.spec, capture.health.evidence, (0, index)
     sensor = spec.sensors[index]
     fields = [
         {
             "field": key,
+            "unit": (unit := sensor.config.fields[key].to or sensor.config.fields[key].unit) and symbol(unit),
             "shows": _shown_name(spec, parse(sensor.config.fields[key].measures or 0.0)),
             "samples": int(evidence.field_samples[at][position]),
             "autocorrelation": evidence.autocorrelation[at][position].tolist(),
@@ -73,7 +76,8 @@ def _sensor(capture: Capture, index: int) -> Document:
     ]
     return {
         "sensor": sensor.name,
-        **asdict(explain(evidence, capture.verdicts, spec, 0, index)),
+        **capture.health.words(0, index),
+        "episodes": capture.health.episodes(0, index),
         "count": int(evidence.count[at]),
         "samples": int(evidence.samples[at]),
         "gated": int(evidence.gated[at]),

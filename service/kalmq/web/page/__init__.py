@@ -6,7 +6,17 @@ from kalmq.web.fleet import Response
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _FILES = {"/": "index.html"} | {
-    f"/static/{n}": n for n in ("page.css", "page.js", "charts.js", "plot.js", "attitude.js")
+    f"/static/{name}": name
+    for name in (
+        "page.css",
+        "page.js",
+        "list.js",
+        "device.js",
+        "text.js",
+        "charts.js",
+        "plot.js",
+        "attitude.js",
+    )
 }
 _POLICY = (
     "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'self'; "

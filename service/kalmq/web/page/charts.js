@@ -1,9 +1,9 @@
 // One device's four charts.
 import { plot } from "./plot.js";
+import { OWN_CLOCK_BELOW_S, spaced } from "./text.js";
 
 const PALETTE = ["#e08a1e", "#1a9e8f", "#9467d8", "#d6609b", "#7d9a26", "#8c6d57"];
 const [ACCENT, BAND] = ["var(--accent)", "var(--band)"];
-const OWN_CLOCK_BELOW_S = 1e9;
 // 95% of a two-dimensional Gaussian lies within this many standard deviations.
 const RADIUS_95 = 2.448;
 
@@ -70,7 +70,9 @@ function drawTrack(device, readings, [across, up], subject) {
     traces.push({ kind: "dots", x: xs.slice(-1), y: ys.slice(-1), colour: ACCENT });
   }
   const aspect = device.geographic && last ? 1 / Math.cos((last.state.lat * Math.PI) / 180) : 1;
-  plot("track", traces, { subject, title: `${up} over ${across}`, x: { robust: true }, aspect });
+  const ruler = device.geographic ? { each: device.metres_a_degree, unit: "m" } : { each: 1, unit: device.units[up] };
+  const [x, y] = [across, up].map((name) => ({ robust: true, suffix: spaced(device.units[name]) }));
+  plot("track", traces, { subject, title: `${up} over ${across}`, x, y, aspect, ruler });
 }
 
 function drawSeries(device, readings, name, subject) {
@@ -90,7 +92,9 @@ function drawSeries(device, readings, name, subject) {
     }
   }
   if (known.length) traces.push(estimateLine(joined(runs, times), joined(runs, (run) => edge(run, 0))));
-  plot("series", traces, { subject: `${subject} ${name}`, title: `${name} over time`, x: timeAxis(readings) });
+  const unit = device.units[name] ?? fieldsOf(device).find(({ sensor, field }) => fieldName(sensor, field) === name)?.field.unit;
+  const axes = { x: timeAxis(readings), y: { suffix: spaced(unit) } };
+  plot("series", traces, { subject: `${subject} ${name}`, title: `${name} over time`, ...axes });
 }
 
 function drawNis(device, readings, subject) {
@@ -128,6 +132,7 @@ export function drawCharts(device, readings, quantity, subject) {
   card.hidden = !axes.every((name) => name in device.timeline.state);
   if (!card.hidden) drawTrack(device, readings, axes, subject);
   drawSeries(device, readings, quantity, subject);
+  if (!document.getElementById("fit").open) return;
   drawNis(device, readings, subject);
   drawAutocorrelation(device, subject);
 }

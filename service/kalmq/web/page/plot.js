@@ -84,6 +84,17 @@ function legend(traces) {
   return node;
 }
 
+// A bar of a round length in the lower left corner. One unit of y is `each` of the ruler's.
+function ruler({ each, unit }, unitsAPixel, left, bottom) {
+  const length = roundStep(40 * unitsAPixel * each);
+  const pixels = length / each / unitsAPixel;
+  const text = unit === "m" && length >= 1000 ? `${length / 1000} km` : `${Number(length.toPrecision(1))} ${unit ?? ""}`;
+  return [
+    svg("path", { class: "ruler", d: `M${left + 10},${bottom - 14}v5h${pixels}v-5` }),
+    svg("text", { class: "scale", x: left + 16 + pixels, y: bottom - 7 }, text),
+  ];
+}
+
 function draw(chart) {
   const { traces, zoom, layout } = chart;
   const [across, up] = [layout.x, layout.y].map((axis) => ({ scale: axis?.log ? Math.log10 : Number, ...axis }));
@@ -125,7 +136,8 @@ function draw(chart) {
   const frame = { x: left, y: top, width: Math.max(right - left, 1), height: Math.max(bottom - top, 1) };
   const selection = svg("rect", { class: "selection" });
   const inner = svg("svg", { ...frame, viewBox: Object.values(frame).join(" ") }, ...marks, selection);
-  chart.append(svg("svg", { width, height, role: "img", "aria-label": layout.title }, ...grid, inner));
+  const scale = layout.ruler ? ruler(layout.ruler, (ys[1] - ys[0]) / (bottom - top), left, bottom) : [];
+  chart.append(svg("svg", { width, height, role: "img", "aria-label": layout.title }, ...grid, inner, ...scale));
   const fromPixel = ([low, high], start, end) => (pixel) => low + ((pixel - start) / (end - start)) * (high - low);
   chart.view = { x, y: place, selection, atX: fromPixel(xs, left, right), atY: fromPixel(ys, bottom, top) };
 }
