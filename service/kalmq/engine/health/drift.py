@@ -23,7 +23,7 @@ _MOST_OFF = 8.0
 _RANGE_SHARE = 0.25
 """It must leave its range by this share of that range's width, and by `_least`."""
 _NOISES = 4.0
-"""Without a prior for a bias, that is so many times the field's noise."""
+"""That is at least so many times the field's noise, and half its last digit."""
 
 
 @small_kernel
@@ -42,14 +42,11 @@ def judge_drift(f: Filter, device: Device, entry: Entry, slot: int, value: float
         _conclude(own, own.beyond, entry.time)
         return
     own.residual = value / slope - estimate
-    has_before, has_after = (
-        _is_heard(f, device, entry, watch.before),
-        _is_heard(f, device, entry, watch.after),
-    )
+    has_before = _is_heard(f, device, entry, watch.before)
+    has_after = _is_heard(f, device, entry, watch.after)
     if has_after:
-        _note_difference(
-            f, device, slot, own.residual - every[watch.after].residual, _least(own, watch, abs(slope))
-        )
+        difference = own.residual - every[watch.after].residual
+        _note_difference(f, device, slot, difference, _least(own, watch, abs(slope)))
     against_before = -every[watch.before].beyond
     if own.drifting_since == NO_TIME:
         own.witnesses = 2 if has_before and has_after and watch.before != watch.after else 1
@@ -59,12 +56,9 @@ def judge_drift(f: Filter, device: Device, entry: Entry, slot: int, value: float
     elif has_before or has_after:
         # Beside a sibling that has fallen silent, what was known of the odd one out still holds.
         other = every[watch.before if has_before else watch.after]
-        is_cleared = (
-            other.drifting_since != NO_TIME and own.drifting_since == NO_TIME and other.witnesses == 2
-        )
-        _conclude(
-            own, 0.0 if is_cleared else slope * (against_before if has_before else own.beyond), entry.time
-        )
+        other_is_odd = other.drifting_since != NO_TIME and other.witnesses == 2
+        beyond = against_before if has_before else own.beyond
+        _conclude(own, 0.0 if other_is_odd and own.drifting_since == NO_TIME else slope * beyond, entry.time)
 
 
 @small_kernel

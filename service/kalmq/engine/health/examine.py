@@ -21,6 +21,7 @@ from kalmq.kernels.native import Array, invoke, kernel, row, small_kernel
 
 _OK = Condition.OK.value
 _FAR_BEYOND_NOISE = 8.0
+"""Spikes of so many times the roughness are not its tail."""
 
 
 @kernel
@@ -30,15 +31,8 @@ def examine(f: Filter, device: Device, entry: Entry) -> None:
     seconds = _note_time(f, device, entry)
     if not entry.present & ((1 << sensor.measuring) - 1) or sensor.assumes:
         return
-    invoke(
-        model.function,
-        sensor.part,
-        shape.x[entry],
-        shape.u[entry],
-        shape.values[entry],
-        model.constants,
-        model.evaluated,
-    )
+    x, inputs, values = shape.x[entry], shape.u[entry], shape.values[entry]
+    invoke(model.function, sensor.part, x, inputs, values, model.constants, model.evaluated)
     same_place = _has_same_place(f, device, entry)
     for index in range(sensor.measuring):
         slot = entry.sensor * shape.fields + index
@@ -98,29 +92,25 @@ def _examine_run(
 @kernel
 def _examine_value(f: Filter, device: Device, entry: Entry, index: int) -> None:
     shape, sensor, slot = f.shape, f.model.sensors[entry.sensor], entry.sensor * f.shape.fields + index
-    own, watch, field, out = (
-        shape.vitals[device][slot],
-        f.watches[slot],
-        sensor.fields[index],
-        f.model.evaluated,
-    )
+    own, watch = shape.vitals[device][slot], f.watches[slot]
+    # The model's part has each field's value, what the estimate expects, its std, and then the slopes.
+    field, out = sensor.fields[index], f.model.evaluated
     lately, peaks = row(shape.lately[device], slot, LATELY), row(shape.peaks[device], slot, PEAKS)
     carry = carry_of(shape, entry)
     has_estimate = carry.flags & STARTED != 0 and not carry.window
     value = out[index]
     if watch.takes_turns:
         value = wrap(value - out[sensor.measuring + index], field.period) if has_estimate else math.nan
-    elif own.count:
-        value = lately[0].value + wrap(value - lately[0].value, field.period) if field.period else value
+    elif own.count and field.period:
+        value = lately[0].value + wrap(value - lately[0].value, field.period)
     if not math.isfinite(value):
         return
     std = usable_std(field, out[2 * sensor.measuring + index], False) if watch.states_std else 1.0
     _remember(own, lately, entry.time, value, std if 0.0 < std < math.inf else own.first_std or 1.0)
     grow_older(own, peaks)
     if own.count >= LATELY:
-        larger = (
-            1.0 if watch.takes_turns or watch.is_fix or field.period else _note_size(own, lately, peaks[SIZE])
-        )
+        has_a_size = not (watch.takes_turns or watch.is_fix or field.period)
+        larger = _note_size(own, lately, peaks[SIZE]) if has_a_size else 1.0
         judge_noise(own, watch, lately, peaks[NOISE], larger)
         judge_spikes(own, watch, lately, row(shape.spikes[device], slot, SPIKES), larger, f.sorting)
     if watch.state >= 0 and has_estimate:

@@ -18,11 +18,13 @@ _MOST = 2.5
 _UNSURE = 60
 """In so few values, none of the roughness can safely be put down to movement."""
 _MEAN_TO_STD = math.sqrt(math.pi / 2)
+"""For Gaussian noise, from its mean size."""
 _NOISIER = 1.2
 """A field is noisy from so many times its highest noise."""
 _SMOOTH = 0.15
+"""The most that `smoothness` may be. It is 0 for noise."""
 _SMOOTH_MEMORY = 25.0
-"""The most that `smoothness` may be, which is the average of about so many values."""
+"""It is the average of about so many values."""
 _CALMER = 0.9
 """It is well again below this share of that limit."""
 _MOVEMENT = 1.1

@@ -18,6 +18,8 @@ _SHARPNESS = 6.0
 """It is also so many times as far from it as they mostly are, unlike the top of a real peak."""
 WINDOW = 250
 """`SPIKES` of them within so many values make a field spiky, and it is well again with one at most."""
+_MOST_STEP = 10.0
+"""One step counts for at most so many RMS steps, so that a huge spike does not hide the next ones."""
 _MEMORY = 1000.0
 """The RMS step is that of about so many values."""
 
@@ -39,6 +41,8 @@ def judge_spikes(
         own.last_spike, own.spike_value = own.count, middle.value
     if own.spiky_since == NO_TIME:
         step = square(middle.value - lately[LATELY // 2 + 1].value)
+        if own.past_step:
+            step = min(step, square(_MOST_STEP) * own.squared_step)
         if step < math.inf:
             own.squared_step += (step - own.squared_step) / min(own.count - LATELY + 1.0, _MEMORY)
         if spikes[SPIKES - 1] and own.count - spikes[SPIKES - 1] < WINDOW:

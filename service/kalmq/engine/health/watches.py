@@ -29,9 +29,9 @@ def watches_of(space: Workspace, biases: int, shared: list[int]) -> list[Watch]:
             if watch.judged and _is_plain(space, index, position) and quantity.bit_count() == 1:
                 siblings[quantity].append(watch)
                 slots[quantity].append(slot)
-            watch.state = own_biases[0] if own_biases and watch.judged else -1
-            if watch.state >= 0:
-                watch.least_drift = stds[watch.state]
+            # The bias of a range wanders with the errors of the place, so it says little of its sensor.
+            if own_biases and watch.judged and not watch.takes_turns:
+                watch.state, watch.least_drift = own_biases[0], stds[own_biases[0]]
     for quantity, ring in siblings.items():
         if len(ring) > 1:
             least = _SIBLING_DRIFT * max(watch.least_drift for watch in ring)

@@ -51,14 +51,15 @@ export function showList({ matches, devices }, { filters, time: now }, chosen, o
     const [worst] = members.toSorted((a, b) => WORST_FIRST.indexOf(a.condition) - WORST_FIRST.indexOf(b.condition));
     const name = element("span", "id", element("bdi", "", worst.device));
     if (severalGroups) name.append(" ", element("small", "", filterOf(worst).group));
-    const link = element("a", "name", name, badge(worst.condition));
+    const ages = members.map((device) => ageOf(now, device.time, device.last_received));
+    const ageAt = (index) => element("small", "age", ages[index]);
+    const link = element("a", "name", name, ageAt(0), badge(worst.condition));
     link.href = linkTo(worst);
     link.title = worst.device;
-    const ages = members.map((device) => ageOf(now, device.time, device.last_received));
-    // One age serves the values that share it.
+    // The age beside the name is that of the first value, and of all that have none of their own.
     const values = members.flatMap((device, index) => [
       ...valueLinks(device, filterOf(device), isChosen(device)),
-      ...(ages[index] === ages[index + 1] ? [] : [element("small", "age", ages[index])]),
+      ...(ages[index] === ages[0] ? [] : [ageAt(index)]),
     ]);
     const row = element("li", members.some(isChosen) ? "chosen" : "", link, element("p", "values", ...values));
     row.dataset.key = key;
