@@ -123,10 +123,8 @@ def _plainly_measured(space: Workspace, index: int) -> int:
     sensor = space.sensors[index]
     if sensor.measuring != 1 or sensor.assumes:
         return NO_VOTE
-    field, measures = sensor.held["fields"][0], space.spec.equations.sensors[index].measuring[0].measures
-    shared = field.direct & _measured_by_others(space, index)
-    is_plain = not (field.curved or field.needs or field.period or mask_of("u", measures))
-    return shared.bit_length() - 1 if is_plain and shared.bit_count() == 1 else NO_VOTE
+    shared = sensor.direct & _measured_by_others(space, index)
+    return shared.bit_length() - 1 if space.is_plain(index, 0) and shared.bit_count() == 1 else NO_VOTE
 
 
 def _measured_by_others(space: Workspace, index: int) -> int:

@@ -77,6 +77,12 @@ class Workspace:
         n, out = self.size, self.evaluate(groups.DYNAMICS, x, u, (), constants)
         return out[:n], *out[n : n + 2 * n * n].reshape(2, n, n)
 
+    def is_plain(self, sensor: int, position: int) -> bool:
+        """Whether a measuring field is a fixed multiple of its states, so that sensors can be compared."""
+        field = self.sensors[sensor].held["fields"][position]
+        uses_inputs = mask_of("u", self.spec.equations.sensors[sensor].measuring[position].measures)
+        return not (field.curved or field.needs or field.period or uses_inputs)
+
     def rates_of(self, states: int, *, driven: bool = False) -> int:
         """The states that must be zero for these to stand still: a speed, but not a heading.
 

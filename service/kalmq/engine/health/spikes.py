@@ -38,7 +38,7 @@ def judge_spikes(
             for index in range(SPIKES - 1, 0, -1):
                 spikes[index] = spikes[index - 1]
             spikes[0], own.zeros = own.count, own.zeros + 1 if middle.value == 0.0 else 0
-        own.last_spike, own.spike_value = own.count, middle.value
+        own.last_spike = own.count
     if own.spiky_since == NO_TIME:
         step = square(middle.value - lately[LATELY // 2 + 1].value)
         if own.past_step:

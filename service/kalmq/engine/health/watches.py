@@ -26,7 +26,8 @@ def watches_of(space: Workspace, biases: int, shared: list[int]) -> list[Watch]:
             own_biases = list(members(field.direct & biases & ~shared[index]))
             watch.least_drift = max((stds[state] for state in own_biases), default=0.0)
             quantity = field.direct & shared[index]
-            if watch.judged and _is_plain(space, index, position) and quantity.bit_count() == 1:
+            is_comparable = space.is_plain(index, position) and not field.direct & space.structure.place
+            if watch.judged and is_comparable and quantity.bit_count() == 1:
                 siblings[quantity].append(watch)
                 slots[quantity].append(slot)
             # The bias of a range wanders with the errors of the place, so it says little of its sensor.
@@ -42,15 +43,6 @@ def watches_of(space: Workspace, biases: int, shared: list[int]) -> list[Watch]:
                     slots[quantity][(place + 1) % len(ring)],
                 )
     return watches
-
-
-def _is_plain(space: Workspace, sensor: int, position: int) -> bool:
-    """Whether a field is a multiple of its states, so that it can be compared with another sensor's."""
-    field = space.sensors[sensor].held["fields"][position]
-    uses_inputs = mask_of("u", space.spec.equations.sensors[sensor].measuring[position].measures)
-    return not (
-        field.curved or field.needs or field.period or uses_inputs or field.direct & space.structure.place
-    )
 
 
 def _watch(space: Workspace, sensor: int, position: int) -> Watch:

@@ -81,8 +81,7 @@ class Vitals(Structure):
     past_step: float
     """With the last, the root of that at the ends of the two ages before this one."""
     spike_size: float
-    spike_value: float
-    """With the last, of its newest spike."""
+    """Of its newest spike."""
     zeros: int
     """The spikes in a row that were to exactly 0."""
     last_spike: int

@@ -41,7 +41,7 @@ _GROUPS = {
     "vitals": """count age_ends past older value:f8 run run_began longest_run changes digit:f8 smallest:f8
         largest:f8 residual_before:f8 travelled:f8 stuck_since first_std:f8 roughness:f8 wide_roughness:f8
         smoothness:f8 noise:f8 noisy_since noisy_from usual_noise:f8 squared_step:f8 older_step:f8
-        past_step:f8 spike_size:f8 spike_value:f8 zeros last_spike spiky_since residual:f8 apart:f8 beyond:f8
+        past_step:f8 spike_size:f8 zeros last_spike spiky_since residual:f8 apart:f8 beyond:f8
         drift:f8 witnesses drifting_since""",
     "sample": "time value:f8 std:f8",
     "peak": "past:f8 older:f8 newer:f8",
@@ -55,8 +55,7 @@ _GROUPS = {
     "precedents": "changes:i2 faults:i2 pairs:i2 bursts:i2",
     "ballot": "value:f8 before:f8 time offset:f8 recent:f8 spread:f8 votes:f8",
     "sighting": "time value:f8 variance:f8 peak:f8",
-    "habit": """last:f8 typical:f8 variance:f8 lean:f8 step:f8 readings:i2 changes:i2 repeats:i2 tiny:i2
-        huge:i2""",
+    "habit": "last:f8 typical:f8 variance:f8 lean:f8 step:f8 readings:i2 changes:i2 repeats:i2 tiny:i2",
 }
 TABLES = {
     "device": _DEVICE,

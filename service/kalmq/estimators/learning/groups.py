@@ -25,8 +25,6 @@ class Habit(Structure):
     """How often in a row it has had its last value again."""
     tiny: Tiny
     """The changes in a row that were tiny beside the usual innovation."""
-    huge: Tiny
-    """The changes that were too large to count while the scale was being set."""
 
 
 class Lesson(Structure):

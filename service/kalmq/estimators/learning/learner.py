@@ -18,6 +18,8 @@ WIDENED = -1
 
 _FIRST_STD = 0.01
 """Of the first value, for want of anything better."""
+_FINEST_START = 3e-4
+"""While the scale is being set, a sensor is taken to have at least this share of its value as noise."""
 _FIRST_CHANGES = 5
 """So many set the scale."""
 _FREE_READINGS = 3
@@ -81,13 +83,9 @@ def learn(s: Learner, habits: Array[Habit], belief: Belief, reading: Reading, le
     for field in range(reading.m):
         habit, squared = habits[reading.slot[field]], square(reading.r[field])
         _note_value(s, habit, reading, field, lesson)
-        may_teach = squared < _HUGE and squared <= lesson.most * _leeway(habit) * s.spread[field]
-        is_huge = not may_teach and squared < _HUGE and lesson.most > 0.0 and lesson.alone != 0
-        if is_huge and 0 < habit.changes < _FIRST_CHANGES and not habit.repeats:
-            habit.huge += 1
         if _has_wrong_scale(s, habit, reading, field):
             _forget_scale(s, habit, reading, field, lesson.sensor)
-            may_teach |= is_huge
+        may_teach = squared < _HUGE and squared <= lesson.most * _widest_spread(s, habit, reading, field)
         if habit.changes < _FIRST_CHANGES:
             if may_teach and squared > 1.0 / _HUGE and not (habit.repeats or habit.tiny):
                 widened |= _take_first_change(s, habit, belief, reading, field, lesson)
@@ -139,11 +137,15 @@ def _note_value(s: Learner, habit: Habit, reading: Reading, field: int, lesson: 
 
 
 @kernel
-def _leeway(habit: Habit) -> float:
-    """A factor on the NIS that still teaches, since a scale that rests on few changes may be far off."""
-    if habit.changes:
-        return square(_FIRST_CHANGES / float(habit.changes))
-    return _HUGE if habit.readings <= _FREE_READINGS else 1.0
+def _widest_spread(s: Learner, habit: Habit, reading: Reading, field: int) -> float:
+    """S, or more while the scale rests on few changes, which may have been small by chance."""
+    if habit.changes == _FIRST_CHANGES:
+        return s.spread[field]
+    if not habit.changes:
+        return _HUGE if habit.readings <= _FREE_READINGS else s.spread[field]
+    expected = 0.0 if _is_position(reading, field) else reading.z[field] - reading.r[field]
+    spread = max(s.spread[field], square(_FINEST_START * expected))
+    return square(_FIRST_CHANGES / float(habit.changes)) * spread
 
 
 @kernel
@@ -162,11 +164,8 @@ def _seen_by(s: Learner, reading: Reading, field: int, index: int) -> float:
 
 @kernel
 def _has_wrong_scale(s: Learner, habit: Habit, reading: Reading, field: int) -> bool:
-    """The first changes may have been faults, or small by chance, or have come at one time.
-
-    Changes that are out of all proportion outweigh them by being as many, or if huge by being two more.
-    """
-    wrong = habit.changes > 0 and (habit.tiny >= habit.changes or habit.huge >= habit.changes + 2)
+    """The first changes may have been faults, or have come at one time and so set no process noise."""
+    wrong = habit.tiny >= habit.changes > 0
     for index in range(s.noises if habit.changes == _FIRST_CHANGES else 0):
         wrong |= s.model.u[s.first + index] == 0.0 and _seen_by(s, reading, field, index) > 0.0
     return wrong
@@ -175,7 +174,7 @@ def _has_wrong_scale(s: Learner, habit: Habit, reading: Reading, field: int) -> 
 @kernel
 def _forget_scale(s: Learner, habit: Habit, reading: Reading, field: int, sensor: int) -> None:
     """Begin again, as if this were the field's second reading."""
-    habit.changes, habit.tiny, habit.huge, habit.readings = 0, 0, 0, 2
+    habit.changes, habit.tiny, habit.readings, habit.typical = 0, 0, 2, 0.0
     forget_slopes(s)
     for index in range(s.count):
         if index == own_std(s, reading, sensor, field):
