@@ -6,6 +6,7 @@ that is ignored. So a plug that reports 0 W for hours could be shown at 200 W fo
 
 import math
 
+from kalmq.engine.batch import NO_TIME
 from kalmq.engine.gate.gate import speaks_for_itself
 from kalmq.engine.memory.checkpoints import bind
 from kalmq.engine.memory.groups import Filter, State, Step
@@ -70,7 +71,8 @@ def _is_apart(track: Track, entry: Entry) -> bool:
     """Whether a reading comes too long after the one before to be a copy of it."""
     follows_its_own = bool(entry.earlier) and entry.earlier.sensor == entry.sensor
     before = entry.earlier.time if follows_its_own else track.last
-    return (entry.time - before) / 1e9 >= min(_BURST_S, 0.5 * track.interval or _BURST_S)
+    shortest_s = min(_BURST_S, 0.5 * track.interval or _BURST_S)
+    return before == NO_TIME or (entry.time - before) / 1e9 >= shortest_s
 
 
 @kernel
