@@ -81,7 +81,6 @@ def test_a_fault_is_found_with_its_field_its_time_and_a_remedy(fault, condition,
     assert 600 < (row["since"] - EPOCH) / 60 < 760
 
 
-@many
 @pytest.mark.parametrize("fault", ["stuck", "noisy", "spikes"])
 def test_a_fault_that_ends_is_listed_with_its_beginning_and_end(fault):
     row = row_of(spoilt(fault, 1400, end=800))
@@ -199,14 +198,12 @@ def test_of_two_it_is_said_that_they_disagree():
     assert "Two sensors disagree" in rows["a"]["finding"]
 
 
-@many
 def test_the_odd_one_stays_to_blame_when_a_sibling_dies():
     spec, readings = late_fault("offset", "a")
     rows = conditions_of(spec, [each for k, each in enumerate(readings) if each.sensor != "c" or k < 1800])
     assert [row["condition"] for row in rows.values()] == ["drifting", "ok", "silent"]
 
 
-@many
 def test_a_bias_that_leaves_its_range_is_a_drift_without_a_sibling():
     states = {
         "x": {"rate": "v"},

@@ -6,13 +6,12 @@ import pytest
 from tests.support.fusion import fuse, make_spec, outcomes
 from tests.support.scenes import three_thermometers
 
-pytestmark = pytest.mark.many_readings
-
 
 def errors(spec, readings, truth):
     return np.abs(fuse(spec, readings).estimates.mean[:, 0] - truth)
 
 
+@pytest.mark.many_readings
 @pytest.mark.parametrize("fault", ["drifts", "freezes"])
 @pytest.mark.parametrize("faulty", "ab")
 @pytest.mark.parametrize("std", [0.03, 0.12])
@@ -20,6 +19,7 @@ def test_the_estimate_stays_with_the_two_that_agree(fault, faulty, std):
     assert errors(*three_thermometers(np.random.default_rng(1), fault, faulty, std=std)).max() < 0.3 + 2 * std
 
 
+@pytest.mark.many_readings
 def test_the_vote_costs_healthy_sensors_no_accuracy():
     """There is no vote without a gate."""
     voting, not_voting = (

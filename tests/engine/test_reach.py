@@ -171,7 +171,6 @@ def cell(true_charge, resistance):
     return result.estimates.mean[1::2], np.array(truth), result
 
 
-@pytest.mark.many_readings
 def test_a_recovery_does_not_mend_a_small_misfit_by_leaving_the_priors():
     found, truth, result = cell(
         lambda _, drawn: 0.7 - drawn, lambda charge: 0.04 + 0.6 * max(0.25 - charge, 0)
@@ -181,7 +180,6 @@ def test_a_recovery_does_not_mend_a_small_misfit_by_leaving_the_priors():
     assert np.abs(found[:, 2]).max() < 0.6
 
 
-@pytest.mark.many_readings
 def test_a_state_with_a_prior_still_follows_a_real_jump():
     found, truth, _ = cell(lambda k, drawn: 0.6 - drawn + 0.5 * (k > 250), lambda _: 0.04)
     assert np.abs(found[-100:, 0] - truth[-100:]).max() < 0.05
