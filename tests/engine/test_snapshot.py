@@ -92,6 +92,36 @@ def test_a_device_that_has_not_started_survives_other_sensors():
     assert len(new.process(batch(new.spec, readings[1:])).estimates) == 1
 
 
+def test_states_are_kept_by_name_and_only_new_ones_start_afresh():
+    states = {
+        "a": {"noise": 0.1},
+        "b": {"rate": "a", "noise": 0.1, "hidden": True, "initial": 1, "initial_std": 1},
+    }
+    fields = {"a": {"measures": "a", "std": 1}, "b": {"measures": "b", "std": 1}}
+    old = fed(make_spec(states, {"s": fields}), [(t, "s", {"a": 2, "b": 1 + 2 * t}) for t in range(9)])
+    more = {
+        "bias": {"initial": 0.5, "initial_std": 2},
+        "b": states["b"] | {"hidden": False},
+        "a": states["a"],
+    }
+    same = moved(old, make_spec(more, {"s": fields, "t": {"a": {"measures": "a + bias", "std": 1}}}))
+    before, after = old.latest(["d"]), same.latest(["d"])
+    assert after.seq == before.seq
+    assert_allclose(after.mean[0], [0.5, 17, before.mean[0, 0]], atol=0.05)
+    assert after.std[0, [0, 2]].tolist() == [2, before.std[0, 0]]
+
+
+def test_a_state_in_another_unit_starts_from_its_readings():
+    def spec(unit):
+        states = {"t": {"noise": 0.01, "unit": unit}, "h": {"noise": 0.01}}
+        return make_spec(states, {"s": {name: {"measures": name, "std": 1} for name in states}})
+
+    new = moved(fed(spec("°C"), [(t, "s", {"t": 20, "h": 50}) for t in range(99)]), spec("°F"))
+    found = new.process(batch(new.spec, [(100, "s", {"t": 68, "h": 52})])).estimates
+    assert found.seq.tolist() == [100]
+    assert_allclose(found.mean[0], [68, 50], atol=0.1)
+
+
 def test_other_states_are_refused():
     with pytest.raises(IncompatibleState, match="level"):
         moved(fed(room_spec(), [(0, "a", {"t": 20})]), cart_spec())

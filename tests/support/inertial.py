@@ -25,14 +25,18 @@ GRAVITY = np.array([0, 0, 9.819])
 """At `HOME`."""
 
 
-def preset_spec(name, model=None, **sensors):
+def preset_config(name, model=None, **sensors):
     """As printed, but for these keys of the model and of the sensors."""
     data = parse_yaml(preset(name).text, name=name)[0]
     (block,) = data["filters"].values()
     block["model"] |= model or {}
     for sensor, keys in sensors.items():
         block["sensors"][sensor] |= keys
-    (spec,) = resolve(validate_config(data)).values()
+    return validate_config(data)
+
+
+def preset_spec(name, model=None, **sensors):
+    (spec,) = resolve(preset_config(name, model, **sensors)).values()
     return spec
 
 
@@ -118,6 +122,17 @@ def waved(rng, start, seconds, rate=100, turning=1.0, shaking=0.0):
         "mag": rotation[1:].inv().apply(FIELD) + 0.5 * noise[2],
     }
     return table, rotation[1:]
+
+
+def afloat(rng, seconds, rate=25):
+    """The same for a unit on a boat, in waves of 5 to 9 s."""
+    time = np.arange(seconds * rate + 1) / rate
+    pace = 2 * np.pi / rng.uniform(5, 9) * rng.uniform(0.9, 1.1, 6)
+    waves = np.sin(time[:, None] * pace + rng.uniform(0, 2 * np.pi, 6))
+    rotation = Rotation.from_rotvec(waves[:, :3] * [0.2, 0.09, 0.1])
+    gyro, accel = _samples(time, rotation, waves[:, 3:] * [0.7, 0.8, 1.2])
+    gyro += rng.normal(0, 0.003, 3) + rng.normal(0, 0.002, gyro.shape)
+    return {"ts": time[1:], "gyro": gyro, "accel": accel + rng.normal(0, 0.03, accel.shape)}, rotation[1:]
 
 
 class Drive(NamedTuple):

@@ -72,6 +72,8 @@ class Event(IntEnum):
     # The sensor whose inputs end their intervals is silent, so the reading is ignored; or it is back.
     NO_INPUTS = 15
     INPUTS_RESUMED = 16
+    # The readings kept contradicting the estimate, so the filter started again.
+    CONTRADICTED = 17
 
 
 CLOCK_EVENTS = tuple(event for event in Event if event.name.startswith("CLOCK_"))

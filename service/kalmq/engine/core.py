@@ -88,7 +88,8 @@ class Core:
         self.fleet = Fleet({"sensors": len(spec.sensors), "buckets": len(NIS_BUCKETS) + 1})
         covariance = len(spec.states) ** 2 if spec.config.publish.covariance else 0
         self.request: Any = Request(numbers_each=2 * len(spec.names) + covariance)
-        self._profiles = {device: self._profile(space, device) for device in spec.equations.parameters}
+        self._priors = {device: self._prior(space, device) for device in spec.equations.parameters}
+        self._profiles = {device: self._profile(space, device) for device in self._priors}
         self._entries, self._devices = Pool(self.shape.entry_size), Pool(self.shape.device_size)
         self._unused_devices: list[int] = []
         self._new_device = self.new_device.tobytes()
@@ -117,13 +118,20 @@ class Core:
         parts |= {"carry": start, "checkpoint": (start, self.shape.checkpoint_size)}
         return State(shape=self.shape, model=space.model, belief=space.belief, **parts)
 
-    def _profile(self, space: Workspace, device: str | None) -> Profile:
+    def _prior(self, space: Workspace, device: str | None) -> Records:
         prior, entry = prior_of(space, device), self.new_entry.copy()
         entry["x"], entry["P"] = prior.mean, prior.covariance[np.tril_indices(space.size)]
         entry["carry"]["blank"] = prior.blank
-        return Profile(
-            constants=space.constants(device), prior=Entry.from_buffer(entry.data), blank=prior.blank
-        )
+        return entry
+
+    def _profile(self, space: Workspace, device: str | None) -> Profile:
+        entry = self._priors[device]
+        blank = int(entry["carry"]["blank"][0])
+        return Profile(constants=space.constants(device), prior=Entry.from_buffer(entry.data), blank=blank)
+
+    def prior(self, device: str) -> Records:
+        """The entry whose checkpoint this device starts from."""
+        return self._priors.get(device, self._priors[None])
 
     def create(self, name: str, record: bytes | None = None) -> int:
         """Add a device, by default a new one, and return its address."""

@@ -62,12 +62,21 @@ def stay_put(f: Filter, state: State, step: Step, entry: Entry) -> int:
         _undo_prediction(f, state, before)
         entry.flags |= records.JUMPED
         return observe(step.reading, state.belief.x)
-    is_coarse = coarseness > (_STILL_COARSE if was == HELD else _COARSER)
+    is_coarse = coarseness > (_STILL_COARSE if was == HELD else _COARSER) and not _is_learnt(f, step)
     says_it_moves = speed > rule.standstill >= 0.0
     if is_coarse and not says_it_moves and _would_follow(f, state, before, coarseness):
         track.resting = HELD
         entry.flags |= records.JUMPED
     return USABLE
+
+
+@kernel
+def _is_learnt(f: Filter, step: Step) -> bool:
+    """Whether the fix's noise is kalmq's guess. That grows whenever the estimate lags behind."""
+    found = False
+    for i in range(step.reading.m if f.learner.count else 0):
+        found |= field_of(step.reading, i).direct & f.place != 0 and f.learner.noise[i] > 0.0
+    return found
 
 
 @kernel

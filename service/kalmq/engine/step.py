@@ -8,6 +8,7 @@ import math
 
 from kalmq.engine.batch import NO_TIME, Event, Outcome
 from kalmq.engine.bounds import keep_within_bounds
+from kalmq.engine.gate.contradiction import clear_contradiction, watch_assumptions
 from kalmq.engine.gate.gate import passes
 from kalmq.engine.gate.lessons import teach
 from kalmq.engine.gate.majority import NO_VOTE, vote
@@ -109,16 +110,18 @@ def _attempt(f: Filter, state: State, step: Step, entry: Entry, afresh: bool) ->
     belief, carry = state.belief, state.carry
     track = state.tracks[entry.sensor]
     cut_off = f.leader >= 0 and is_cut_off(f, state, entry.time)
-    # Nobody knows how the device moved while its leading inputs were missing.
-    resumes = cut_off and entry.sensor == f.leader and carry.at != NO_TIME
-    if afresh or resumes:
+    reason = _reason_to_restart(f, state, entry, cut_off)
+    if afresh or reason != _FINE:
         restart(state)
         end_run(carry)
+        clear_contradiction(f, state)
     _enter(f, state, step, entry)
-    if resumes:
-        fill(f.model.u, 0.0, f.model.inputs)
+    if reason != _FINE:
+        if f.leader >= 0:
+            # Their running averages rest on the estimate that is given up.
+            fill(f.model.u, 0.0, f.model.inputs)
         entry.flags |= records.UPSET
-        step.event = Event.INPUTS_RESUMED.value
+        step.event = reason
     if f.leader >= 0 and must_wait(f, state, entry, cut_off):
         entry.outcome, entry.used = Outcome.IGNORED.value, 0
         step.event = Event.NO_INPUTS.value
@@ -141,6 +144,17 @@ def _attempt(f: Filter, state: State, step: Step, entry: Entry, afresh: bool) ->
         return Event.NON_FINITE_UPDATE.value
     _conclude(f, state, step, entry)
     return _FINE
+
+
+@small_kernel
+def _reason_to_restart(f: Filter, state: State, entry: Entry, cut_off: bool) -> int:
+    """The `Event` for which the device starts again at this reading, or `_FINE`."""
+    if f.leader >= 0 and entry.sensor != f.leader:
+        return _FINE
+    # Nobody knows how the device moved while its leading inputs were missing.
+    if cut_off and state.carry.at != NO_TIME:
+        return Event.INPUTS_RESUMED.value
+    return Event.CONTRADICTED.value if state.carry.flags & records.CONTRADICTED else _FINE
 
 
 @small_kernel
@@ -284,7 +298,7 @@ def _measure(f: Filter, state: State, step: Step, entry: Entry) -> int:
     if not measured:
         return USABLE
     if sensor.assumes:
-        return _assume(f, state, step)
+        return _assume(f, state, step, entry)
     if not carry.flags & STARTED and carry.waited < records.PATIENCE:
         carry.waited += 1
     if f.learner.count:
@@ -348,7 +362,7 @@ def _accept_or_reject(f: Filter, state: State, step: Step, entry: Entry) -> None
 
 
 @kernel
-def _assume(f: Filter, state: State, step: Step) -> int:
+def _assume(f: Filter, state: State, step: Step, entry: Entry) -> int:
     """An assumption cannot be an outlier, and starts no state."""
     if step.reading.sensor.direct & state.carry.blank:
         return USABLE
@@ -356,5 +370,6 @@ def _assume(f: Filter, state: State, step: Step) -> int:
     if status == USABLE:
         status = score(f.estimator, state.belief, step.reading, step.update)
     if status == USABLE:
+        watch_assumptions(f, state, step, entry.sensor)
         take_in(f.estimator, state.belief, step.reading, step.update)
     return status

@@ -13,8 +13,9 @@ from kalmq.estimators.groups import DYNAMICS, OUTPUTS
 from kalmq.estimators.prior import Array, Prior, prior_of
 from kalmq.estimators.workspace import Workspace
 from kalmq.kernels.calling import bound, entry_point
+from kalmq.models.scope import mask_of
 from kalmq.models.spec import FilterSpec
-from kalmq.models.structure import members
+from kalmq.models.structure import mask_where, members
 
 _NO_SENSOR = -1
 
@@ -128,10 +129,16 @@ class System:
         return held
 
     def averages(self, sensor: int, x: ArrayLike, u: ArrayLike, values: ArrayLike, dt: float) -> Array:
-        """The inputs, with the sensor's averages moved on by a reading of a state that is known exactly."""
+        """The inputs, with the sensor's averages moved on by a reading of a state that is known exactly.
+
+        Those of what the reading measures stay: such a reading is what they predict.
+        """
+        equations = self.spec.equations.sensors[sensor]
+        measured = mask_of("v", *(field.value for field in equations.measuring))
+        used = mask_where(not field.own & measured for field in equations.measuring + equations.setting)
         given, _ = self._cases(x, u, values)
         reading = self._space.reading
-        reading.attach(sensor=self._space.sensors[sensor], used=-1, gap=dt)
+        reading.attach(sensor=self._space.sensors[sensor], used=used, gap=dt)
         _run(cases.average_each, given, reading, self._space.belief)
         return np.asarray(given.held["u"][..., : len(self.spec.inputs)])
 

@@ -78,10 +78,20 @@ class SensorBinder:
     def _field(self, key: str, field: FieldConfig) -> FieldEquations:
         scope, at = self.scope, (*self.at, "fields", key)
         self._check_keys(key, field, at)
+        read = {own.name: named(f"v{index}") for index, own in enumerate(self.columns) if own.kind == "field"}
+
+        def in_value(name: str) -> Node | None:
+            """An average can be of what another field reads, which its `path` then names."""
+            return (
+                read.get(field.path or "")
+                if name == "value" and field.over is not None
+                else self._column(name)
+            )
+
         if field.value is None:
-            value = named(f"v{[column.name for column in self.columns].index(key)}")
+            value = read[key]
         else:
-            value = scope.bind(field.value, (*at, "value"), f"the value of {key}", self._column)
+            value = scope.bind(field.value, (*at, "value"), f"the value of {key}", in_value)
             is_read = field.assumes is None and field.over is None
             if is_read and (mask_of("x", value) or mask_of("u", value) or not mask_of("v", value)):
                 raise scope.error(
@@ -116,8 +126,14 @@ class SensorBinder:
             raise scope.error(
                 (*at, kind), f'{key} needs a "std" above 0: the typical error of one reading, in its unit.'
             )
+        # In the budget, `auto` stands for the std that the field learns.
+        learnt = Learnt(key, self.name) if Learnt(key, self.name) in scope.learnt else None
         systematic = tuple(
-            spread(scope, scope.bind(getattr(field, name) or 0.0, (*at, name), name, in_message), (*at, name))
+            spread(
+                scope,
+                scope.bind(getattr(field, name) or 0.0, (*at, name), name, in_message, learnt),
+                (*at, name),
+            )
             for name in _BUDGET_KEYS
         )
         return FieldEquations(key, field, value, measures, std, own, mask_of("v", measures), -1, systematic)

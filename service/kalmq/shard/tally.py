@@ -45,13 +45,14 @@ _BY_EVENT = {
     Event.NON_FINITE_UPDATE: "an update was not finite, so its filter restarted. Check the fields",
     Event.NO_INPUTS: "a reading waits for the sensor that drives the model, such as an IMU, which is silent",
     Event.INPUTS_RESUMED: "the sensor that drives the model was silent for too long, so its filter restarted",
+    Event.CONTRADICTED: "the readings kept contradicting the estimate, so its filter restarted",
     Event.CLOCK_RESTARTED: "its clock started again",
     Event.CLOCK_JUMPED_BACK: "its clock jumped back",
     Event.CLOCK_JUMPED_AHEAD: "its clock jumped ahead",
     Event.CLOCK_SYNCHRONISED: "its clock was set",
 }
 
-RESTARTS = (Event.NON_FINITE_PREDICTION, Event.NON_FINITE_UPDATE, Event.INPUTS_RESUMED)
+RESTARTS = (Event.NON_FINITE_PREDICTION, Event.NON_FINITE_UPDATE, Event.INPUTS_RESUMED, Event.CONTRADICTED)
 
 log = logging.getLogger(__name__)
 

@@ -19,6 +19,7 @@ CASES = {
     "lidar-radar": cases.lidar_radar,
     "mobile-delays": live.through_mosquitto,
     "attitude": inertial.attitude,
+    "quadrotor": inertial.drones,
     "navigation": inertial.navigation,
     "inertial-cost": inertial.cost,
     "inertial-live": inertial.through_mosquitto,

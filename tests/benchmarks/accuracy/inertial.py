@@ -111,6 +111,40 @@ def attitude(data: Path) -> Iterator[Figure]:
     yield Figure("the same in the worst trial", trials[:, 8].min(), "%")
 
 
+def flight(path: Path):
+    """The samples, those of them that are scored, and the true roll and pitch at these."""
+    table, frame = imu_table(pd.read_csv(path)), pd.read_csv(str(path).replace("_imu", "_truth"))
+    rows = np.flatnonzero((table["ts"] >= 10) & (table["ts"] <= frame["t_s"].iloc[-1]))
+    roll, pitch = (
+        np.interp(table["ts"][rows], frame["t_s"], frame[f"{name}_deg"]) for name in ("roll", "pitch")
+    )
+    return table, rows, Rotation.from_euler("YX", np.column_stack([-pitch, roll]), degrees=True)
+
+
+def tilt_errors(estimate, truth):
+    """The angle between the true and the estimated vertical, in degrees."""
+    ours, theirs = (own.inv().apply([0, 0, 1]) for own in (estimate, truth))
+    return np.degrees(np.arccos(np.minimum(np.sum(ours * theirs, axis=1), 1)))
+
+
+def drones(data: Path) -> Iterator[Figure]:
+    import vqf
+
+    spec, flights = preset_spec("imu"), []
+    for path in sorted(data.glob("quadrotor/*_imu.csv")):
+        table, rows, truth = flight(path)
+        live = track(spec, imu=table)
+        peer = vqf.VQF(float(np.median(np.diff(table["ts"])))).updateBatch(
+            table["gyro"].copy(), table["accel"].copy()
+        )
+        tilts = (live.rotation[rows], Rotation.from_quat(peer["quat6D"][rows][:, [1, 2, 3, 0]]))
+        flights.append([*(_rms(tilt_errors(own, truth)) for own in tilts), 100 * _covered(live, rows, truth)])
+    ours, theirs, covered = np.mean(flights, axis=0)
+    yield Figure("tilt, VQF", theirs, "°")
+    yield Figure("tilt", ours, "°", 1.1 * theirs)
+    yield Figure("tilt within its 95% region", covered, "%", least=70)
+
+
 def recording(data, name):
     return [
         pd.read_csv(next(data.glob(f"inertial/navigation/{name}_{part}.csv*")))

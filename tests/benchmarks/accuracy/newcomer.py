@@ -1,29 +1,46 @@
 """What a newcomer gets: the nearest preset with only the site's facts, then `kalmq tune` without truth."""
 
+import math
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from tests.benchmarks.accuracy import sites
-from tests.benchmarks.accuracy.recordings import Truth
+from tests.benchmarks.accuracy import rivals, sites
+from tests.benchmarks.accuracy.recordings import Message, Truth
 from tests.benchmarks.accuracy.scoring import Figure, metres_a_degree, replay, rmse, write_recording
 
-# The runs of each recording, and the most that their mean error may be after tuning. None: its raw fixes'.
+
+class Rival(NamedTuple):
+    name: str
+    locate: Callable[[str, list[Message]], Truth]
+    allowed: float
+    """How many times its error kalmq's may be, as printed and tuned."""
+
+
+RAW = Rival("raw fixes", rivals.raw_fixes, 1.1)
+CENTROID = Rival("weighted centroid", rivals.centroid, 1.25)
+SQUARES = Rival("least squares", rivals.least_squares, 1.25)
+SQUARES_3D = Rival("least squares with z", partial(rivals.least_squares, axes=3), 1.5)
+# The runs of each recording, its rival, and a further limit on their mean error after tuning.
 RECORDINGS = {
-    "uwb-outdoor": (sites.uwb_outdoor, 0.55),
-    "plaza": (sites.plaza, 1.0),
-    "plaza with odometry": (sites.plaza_with_odometry, 0.45),
-    "uwb-trolley": (sites.uwb_trolley, 0.085),
-    "uwb-indoor with odometry": (sites.uwb_indoor, 0.06),
-    "ble": (sites.ble, 2.2),
-    "gps-city": (sites.gps_city, 9.3),
-    "drive-highway": (sites.drive_highway, None),
+    "uwb-outdoor": (sites.uwb_outdoor, SQUARES, 0.55),
+    "plaza": (sites.plaza, SQUARES, 1.0),
+    "plaza with odometry": (sites.plaza_with_odometry, SQUARES, 0.45),
+    "uwb-trolley": (sites.uwb_trolley, SQUARES, 0.085),
+    "uwb-indoor with odometry": (sites.uwb_indoor, SQUARES, 0.06),
+    "hand-held tag, simulated": (sites.hand_held, SQUARES_3D, math.inf),
+    "ble": (sites.ble, CENTROID, 2.2),
+    "ble-flat": (sites.ble_flat, CENTROID, math.inf),
+    "gps-city": (sites.gps_city, RAW, 9.3),
+    "gps-phone": (sites.gps_phone, RAW, math.inf),
+    "drive-highway": (sites.drive_highway, RAW, math.inf),
 }
 INSIDE_95 = 5.991
 
@@ -55,9 +72,9 @@ def judge(estimates: list[dict], truth: Truth) -> Result:
     return Result(rmse(error), 100 * inside.mean(), rmse(error) / std)
 
 
-def raw_error(run: sites.Run) -> float | None:
-    fixes = np.array([[time, own["lat"], own["lon"]] for time, _, own in run.messages if "lat" in own])
-    return rmse(_errors(fixes[:, 0], fixes[:, 1:], run.truth, True)[0]) if len(fixes) else None
+def rival_error(rival: Rival, run: sites.Run) -> float:
+    found = rival.locate(run.config, run.messages)
+    return rmse(_errors(found.time, found.values, run.truth, rival is RAW)[0])
 
 
 def tuned(run: sites.Run) -> tuple[str, float]:
@@ -73,22 +90,22 @@ def tuned(run: sites.Run) -> tuple[str, float]:
 
 
 def table(data: Path) -> Iterator[Figure]:
-    for name, (runs, limit) in RECORDINGS.items():
-        before, after, seconds, raw = [], [], [], None
+    for name, (runs, rival, tuned_limit) in RECORDINGS.items():
+        before, after, seconds, theirs = [], [], [], []
         for run in runs(data):
             text, took = tuned(run)
             before.append(judge(replay(run.config, run.messages), run.truth))
             after.append(judge(replay(text, run.messages), run.truth))
             seconds.append(took)
-            raw = raw_error(run)
+            theirs.append(rival_error(rival, run))
         old, new = (Result(*np.mean(results, axis=0)) for results in (before, after))
-        if raw is not None:
-            yield Figure(f"{name}: raw fixes", raw)
-        yield Figure(f"{name}: preset", old.error)
-        yield Figure(f"{name}: preset, coverage", old.coverage, "%")
-        yield Figure(f"{name}: tuned", new.error, limit=limit or raw)
+        limit = rival.allowed * np.mean(theirs)
+        yield Figure(f"{name}: {rival.name}", np.mean(theirs))
+        yield Figure(f"{name}: preset", old.error, limit=limit)
+        yield Figure(f"{name}: preset, coverage", old.coverage, "%", least=85)
+        yield Figure(f"{name}: tuned", new.error, limit=min(limit, tuned_limit))
         yield Figure(f"{name}: tuned, coverage", new.coverage, "%", least=85)
         yield Figure(f"{name}: tuned, error over std", new.ratio, "×", limit=1.7, least=0.5)
         worst = max(b.error / a.error for a, b in zip(before, after, strict=True))
-        yield Figure(f"{name}: tuned over preset, worst run", worst, "×", limit=1.15)
+        yield Figure(f"{name}: tuned over preset, worst run", worst, "×", limit=1.1)
         yield Figure(f"{name}: tuning, longest run", max(seconds), "s")

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from geographiclib.constants import Constants
 from ruamel.yaml import YAML
 from scipy.io import loadmat
@@ -16,6 +17,7 @@ from scipy.io import loadmat
 from kalmq.config.presets import preset
 from tests.benchmarks.accuracy import recordings
 from tests.benchmarks.accuracy.recordings import Message, Truth, in_time_order
+from tests.support import tags
 
 TROLLEY_ANCHORS = [
     (-3.4203, 3.0053),
@@ -129,6 +131,38 @@ def ble(data: Path) -> Iterator[Run]:
         messages, truth = recordings.ble(data, walk)
         anchors, messages = _anchored(messages, "ble/beacon", "rssi", "xyz")
         yield Run(walk, with_facts("ble", anchors=anchors, height=1.8, mean=9.5), messages, truth)
+
+
+def ble_flat(data: Path) -> Iterator[Run]:
+    places = pd.read_csv(data / "ble-flat" / "anchors.csv").itertuples(index=False)
+    config = with_facts("ble", anchors={f"r{name}": place for name, *place in places}, height=1, mean=4)
+    for path in sorted((data / "ble-flat").glob("run*.csv")):
+        table = pd.read_csv(path)
+        heard = table[["t_s", "receiver", "rssi_dbm"]].itertuples(index=False)
+        messages = [message(time, f"ble/tag/{receiver}", rssi=rssi) for time, receiver, rssi in heard]
+        truth = Truth(table["t_s"].to_numpy(), table[["true_x_m", "true_y_m"]].to_numpy())
+        yield Run(path.stem, config, messages, truth)
+
+
+def hand_held(data: Path) -> Iterator[Run]:
+    """Simulated, so it needs no data."""
+    for seed, anchors in enumerate([tags.ROOM, tags.LOPSIDED] * 2):
+        rows, truth = tags.carried(np.random.default_rng(seed), anchors)
+        messages = [message(time, f"uwb/tag/{anchor}", range=value) for time, anchor, value in rows]
+        config = with_facts("uwb", anchors=anchors, height=tags.MIDDLE_HEIGHT)
+        yield Run(str(seed), config, messages, Truth(np.array([row[0] for row in rows]), truth[:, :2]))
+
+
+def gps_phone(data: Path) -> Iterator[Run]:
+    for phone in ("Pixel4", "Pixel4XLModded"):
+        fixes, truth = (
+            pd.read_csv(data / "gps-phone" / f"{phone}_{part}.csv") for part in ("fixes", "truth")
+        )
+        messages = [
+            message(time, "trackers/phone/gps", lat=lat, lon=lon, speed=speed, course=course)
+            for time, lat, lon, speed, course in fixes.itertuples(index=False)
+        ]
+        yield Run(phone, with_facts("gps"), messages, Truth(truth["t_s"].to_numpy(), truth.to_numpy()[:, 1:]))
 
 
 def _solutions(path: Path) -> np.ndarray:

@@ -133,7 +133,7 @@ def test_a_vehicle_with_odometry_is_as_uncertain_as_stated_also_in_a_tunnel():
 
         travel(fleet, 0.5, rates, slip=0.3, course=np.degrees(0.005), turn_bias=1e-5)
         if not 15 <= second < 25:
-            fleet.send("vehicles/{}/gps", **fix(fleet, 3, along(fleet["course"], speed), slow=1))
+            fleet.send("vehicles/{}/gps", **fix(fleet, 3, along(fleet["course"], speed), slow=2))
         travel(fleet, 0.5, rates, slip=0.3, course=np.degrees(0.005), turn_bias=1e-5)
     assert_consistent(fleet, "unicycle")
 

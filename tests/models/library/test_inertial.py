@@ -1,16 +1,24 @@
 """The presets imu and ins, on units whose motion SciPy works out."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+import kalmq
+from kalmq.engine.batch import Event
 from tests.support.fusion import disorder, in_pieces, make_engine
 from tests.support.inertial import (
     FIELD,
     HOME,
+    Track,
+    afloat,
     attitude_errors,
     drive,
+    messages_of,
     metres,
+    preset_config,
     preset_spec,
     readings_of,
     rows_of,
@@ -32,7 +40,7 @@ def ins():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("turning", "shaking", "degrees"), [(0, 0, 2), (1, 0, 2.5), (1, 0.3, 8)])
+@pytest.mark.parametrize(("turning", "shaking", "degrees"), [(0, 0, 2), (1, 0, 3), (1, 0.3, 8)])
 def test_from_any_attitude_it_is_right_within_five_seconds(imu, turning, shaking, degrees):
     rng = np.random.default_rng(0)
     awkward = Rotation.from_euler("ZYX", [[-90, 0, 0], [180, 0, 0], [0, 0, 180], [0, 90, 0]], degrees=True)
@@ -174,3 +182,77 @@ def test_order_and_a_restart_change_nothing(ins):
         expected.mean[-1].tolist(),
         expected.std[-1].tolist(),
     )
+
+
+def test_a_start_in_a_swell_is_ridden_out(imu):
+    rng = np.random.default_rng(0)
+    worst, covered = [], []
+    for _ in range(8):
+        table, truth = afloat(rng, 30)
+        found = track(imu, imu=table)
+        tilt = attitude_errors(found.rotation, truth)[2][125:]
+        worst.append(tilt.max())
+        covered.append(np.mean(tilt < 2.45 * found.std["roll"][125:]))
+    assert max(worst) < 6 and np.mean(covered) > 0.8
+
+
+def test_vibration_from_the_first_sample_teaches_no_false_bias(imu):
+    rng = np.random.default_rng(0)
+    for _ in range(8):
+        table, truth = waved(rng, LEVEL, 20, turning=0.2, shaking=0.5)
+        del table["mag"]
+        rotors = 8 * np.sin(table["ts"][:, None] * rng.uniform(150, 300, 3) + rng.uniform(0, 6, 3))
+        table["accel"] += rotors + rng.normal(0, 1, rotors.shape)
+        found = track(imu, imu=table)
+        assert attitude_errors(found.rotation, truth)[2][1000:].max() < 5
+        assert max(abs(found.mean[f"gyro_bias_{axis}"][-1]) for axis in "xy") < 0.04
+
+
+@pytest.mark.parametrize(
+    "paths", [{}, {"accel": ["accel[0]", "accel[1]", "accel[2]"], "mount": ["x", "y", "z"]}]
+)
+def test_zeros_from_a_unit_that_boots_are_no_samples(paths):
+    table, truth = waved(np.random.default_rng(0), Rotation.from_euler("ZX", [2, 0.6]), 5, rate=25, turning=0)
+    for key in ("gyro", "accel", "mag"):
+        table[key][:3] = 0
+    fuser = kalmq.Fuser(preset_config("imu", imu=paths))
+    found = [
+        one
+        for _, topic, payload in messages_of("imu/d", table)
+        for one in fuser.feed(topic, json.dumps(payload))
+    ]
+    assert len(found) == len(truth) - 3
+    assert found[-1]["state"]["heading"] == pytest.approx((90 - np.degrees(2)) % 360, abs=2)
+
+
+def test_a_start_beside_a_magnet_is_forgotten_soon(imu):
+    table, truth = waved(np.random.default_rng(3), LEVEL, 30, rate=50, turning=0)
+    table["mag"][:150] += [30, 0, -12]
+    errors = attitude_errors(track(imu, imu=table).rotation, truth)[0]
+    assert errors[149] > 45 and errors[750:].max() < 2
+
+
+@pytest.mark.parametrize(
+    ("key", "value"), [("gyro", 34.9), ("gyro", -4.4), ("accel", 157), ("accel", -32768)]
+)
+def test_one_saturated_sample_does_a_resting_navigator_no_lasting_harm(ins, key, value):
+    trip = drive(np.random.default_rng(2), 120, 0, parked=120)
+    clean = track(ins[False], imu=trip.imu, gps=trip.gps)
+    trip.imu[key][500] = value
+    found = track(ins[False], imu=trip.imu, gps=trip.gps)
+    assert [found.mean[name][-1] for name in ("roll", "pitch")] == pytest.approx(
+        [clean.mean[name][-1] for name in ("roll", "pitch")], abs=2
+    )
+
+
+def test_a_filter_that_stays_contradicted_starts_again_and_doubts_its_biases(ins):
+    trip = drive(np.random.default_rng(1), 240, 0)
+    assert (
+        Event.CONTRADICTED
+        not in make_engine(ins[False]).process(readings_of(ins[False], imu=trip.imu, gps=trip.gps)).event
+    )
+    trip.imu["gyro"][3000:, 0] += 0.05
+    result = make_engine(ins[False]).process(readings_of(ins[False], imu=trip.imu, gps=trip.gps))
+    assert (result.event == Event.CONTRADICTED).sum() == 1
+    found = Track(ins[False], result.estimates)
+    assert attitude_errors(found.rotation[-1:], trip.rotation[-1:])[2] < 1

@@ -4,6 +4,7 @@ docs/estimators.md has the equations, and a worked example.
 """
 
 from kalmq.engine.batch import Event, Outcome
+from kalmq.engine.gate.contradiction import note_fit, note_relapse
 from kalmq.engine.gate.others import CONFIRMING, SILENT, is_opposed, other_sensors
 from kalmq.engine.gate.precedents import odds_of_change
 from kalmq.engine.gate.recovery import SPARE, follow_streak, tells_all, try_recovery
@@ -45,6 +46,7 @@ def passes(f: Filter, state: State, step: Step, entry: Entry) -> bool:
         if streak.length:
             end_streak(f, state, step, entry.sensor)
         note_accepted(state.carry, entry)
+        note_fit(streak)
         return True
     entry.outcome, track.accepted = Outcome.GATED.value, False
     # What is declared to be known exactly cannot be the one that is wrong.
@@ -106,6 +108,8 @@ def _weigh_surprise(f: Filter, state: State, step: Step, entry: Entry, sequel: i
             # Nothing was rejected, and the prediction rested on kalmq's own guess: that is no misfit.
             step.event, entry.freedom = Event.NONE.value, 0
         note_followed(streak, sequel != CAME_BACK and not step.insistent)
+        if entry.freedom and sequel != CAME_BACK:
+            note_relapse(f, state, streak)
     elif state.carry.run_rejected >= rule.confirm + SPARE and try_recovery(f, state, step, entry):
         note_followed(streak, False)
 

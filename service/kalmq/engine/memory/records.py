@@ -36,6 +36,8 @@ STARTED = 1
 """Enough is known for estimates to be published."""
 HANDED_OVER = 2
 """The estimator's own state is in force."""
+CONTRADICTED = 4
+"""The device starts again at its next reading. See `kalmq.engine.gate.contradiction`."""
 
 MOST_COUNTED = 30_000
 """Where counts of readings stop, so that they fit a `Tiny`."""
@@ -138,6 +140,10 @@ class Streak(Structure):
     """The readings that a change has lasted, from when it is followed until it is certain."""
     support: Tiny = MOST_COUNTED
     """The sensor's readings that the estimate has taken in since it began."""
+    probation: Tiny
+    """After a change was followed, the readings that have yet to fit before it counts as a cure."""
+    relapses: Tiny
+    """The changes in a row that were followed before that."""
 
 
 class Precedents(Structure):

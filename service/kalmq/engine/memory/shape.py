@@ -45,7 +45,7 @@ class Shape(Structure):
     """Empty unless three sensors measure one quantity."""
     sightings: Part[Entry, Sighting] = sized("limited")
     rejected: Part[Entry, float] = sized("sensors fields")
-    """The last innovation that was too large for the gate."""
+    """The last innovation that was too large for the gate. For an assumption, the sum of its recent ones."""
     last_values: Part[Entry, float] = sized("sensors remembered", math.nan)
     """Empty unless some sensor ignores repeats or reports on change."""
     habits: Part[Entry, Habit] = sized("learners fields")

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from kalmq.kernels.rotations import states_of
 from kalmq.models.spec import FilterSpec
 
 Layout = dict[str, Any]
@@ -51,7 +52,7 @@ _GROUPS = {
         run_length:i2 run_rejected:i2 run_total:i2 run_accepted:i2""",
     "track": "last interval:f8 scale:f8 excess:f8 accepted:i2 repeats:i2 faulty:i2 resting:i2",
     "streak": """agreement:f8 size:f8 seconds:f8 length:i2 agreeing:i2 out_of_reach:i2 moving:i2
-        followed:i2 support:i2""",
+        followed:i2 support:i2 probation:i2 relapses:i2""",
     "precedents": "changes:i2 faults:i2 pairs:i2 bursts:i2",
     "ballot": "value:f8 before:f8 time offset:f8 recent:f8 spread:f8 votes:f8",
     "sighting": "time value:f8 variance:f8 peak:f8",
@@ -102,8 +103,30 @@ def layout_of(spec: FilterSpec, sizes: Mapping[str, int], own: Mapping[str, list
     model |= {"budget": sizes["budget"]} if sizes["budget"] else {}
     hidden, rotations = list(spec.config.model.states)[len(spec.states) :], spec.equations.dynamics.rotations
     totals = [name for name, state in spec.config.model.states.items() if state.total]
-    optional = {"hidden": hidden, "rotations": rotations, "totals": totals}
+    units = {name: unit for name in spec.states if (unit := spec.unit_of(name))}
+    optional = {"hidden": hidden, "rotations": rotations, "totals": totals, "units": units}
     model |= {key: value for key, value in optional.items() if value}
     for sensor, described in zip(spec.sensors, sensors, strict=True):
         described |= {"reports": "on_change"} if sensor.config.reports == "on_change" else {}
     return dict(model, format=FORMAT, inputs=list(spec.inputs), own=own, sensors=sensors, tables=tables)
+
+
+def state_names(layout: Layout) -> list[str]:
+    """In the order of x, hidden ones too."""
+    return [*layout["states"], *layout.get("hidden", ())]
+
+
+def kept_states(written: Layout, wanted: Layout) -> list[str]:
+    """The states whose stored values still hold: they have the same name, and not another unit.
+
+    A rotation only finds its way from a first sample, so with a new one the whole device starts again.
+    """
+    old_units, units = written.get("units", {}), wanted.get("units", {})
+    names = state_names(wanted)
+    kept = [
+        name
+        for name in names
+        if name in state_names(written) and (name not in units or old_units.get(name) in (None, units[name]))
+    ]
+    turning = states_of(wanted.get("rotations", 0))
+    return [] if any(turning >> index & 1 and name not in kept for index, name in enumerate(names)) else kept

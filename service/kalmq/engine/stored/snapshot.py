@@ -12,12 +12,12 @@ from kalmq.engine import commands
 from kalmq.engine.core import Core
 from kalmq.engine.memory.shape import Records, columns, up_to
 from kalmq.engine.stored.earlier import carry_over_precedents
-from kalmq.engine.stored.fields import TABLES, Layout, dtype_of
+from kalmq.engine.stored.fields import TABLES, Layout, dtype_of, kept_states, state_names
 from kalmq.engine.stored.translation import translate
 
 _CHECKSUM_BYTES = 8
-_MEANING = ("states", "size", "step", "inputs", "own", "sensors", "learnt", "budget")
-"""Where two layouts agree in these, a whole timeline of the one makes sense under the other."""
+_MEANING = ("size", "step", "inputs", "own", "sensors", "learnt", "budget")
+"""Where two layouts agree in these and in their states, a whole timeline of one suits the other."""
 
 
 class IncompatibleState(Exception):
@@ -71,14 +71,16 @@ def _by_device(records: Records, fields: list[Any], counts: NDArray[np.integer])
 
 def restore(core: Core, wanted: Layout, blobs: dict[str, bytes], layout: Layout) -> None:
     """Add devices, or replace them. Nothing changes if this raises."""
-    if sorted(layout["states"]) != sorted(wanted["states"]):
+    if not (kept := kept_states(layout, wanted)):
         raise IncompatibleState(f"it has the states {', '.join(layout['states'])}")
     heads, newest, settled, later = _tables(blobs, layout)
-    if all(layout.get(key) == wanted.get(key) for key in _MEANING):
+    if kept == state_names(layout) == state_names(wanted) and all(
+        layout.get(key) == wanted.get(key) for key in _MEANING
+    ):
         heads, settled = _filled(core.new_device, heads), _entries(core, settled, layout, wanted)
         later = _filled(up_to(core.new_entry, "normalised"), later)
     else:
-        heads, settled = translate(core, layout, wanted, heads, newest)
+        heads, settled = translate(core, layout, wanted, list(blobs), heads, newest)
         later = np.empty(0, "V8")
     core.destroy([device for device in blobs if device in core.addresses])
     core.reserve(len(settled) + len(later))

@@ -1,6 +1,6 @@
-"""Stored devices for a filter that now has other sensors, other inputs or another estimator.
+"""Stored devices for a filter that now has other states, sensors or inputs, or another estimator.
 
-The newest estimate is kept, and the rest as far as its names are still there. The readings behind that
+The newest estimate and the rest are kept as far as their names are still there. The readings behind that
 estimate may have lost their meaning, so nothing can be put in front of it any more.
 """
 
@@ -13,17 +13,17 @@ from kalmq.engine.core import Core
 from kalmq.engine.memory.records import STARTED
 from kalmq.engine.memory.shape import Records, columns
 from kalmq.engine.memory.vitals import ABOVE, BELOW
-from kalmq.engine.stored.fields import Layout
+from kalmq.engine.stored.fields import Layout, kept_states, state_names
 
 Columns = dict[str, NDArray[Any]]
 """Views of records by the name of a field. The first axis runs over the devices."""
 
 
 def translate(
-    core: Core, written: Layout, wanted: Layout, heads: Records, newest: Records
+    core: Core, written: Layout, wanted: Layout, names: list[str], heads: Records, newest: Records
 ) -> tuple[Records, Records]:
     """Returns the devices, and for each that has started its one entry."""
-    devices, entries = np.repeat(core.new_device, len(heads)), np.repeat(core.new_entry, len(heads))
+    devices, entries = np.repeat(core.new_device, len(heads)), np.concatenate([*map(core.prior, names)])
     old = dict(columns(heads)) | dict(columns(newest))
     device, entry = dict(columns(devices)), dict(columns(entries))
     # What a device has only one of, such as `seq`.
@@ -73,14 +73,21 @@ def _forget_siblings(core: Core, devices: Records) -> None:
 
 
 def _move_estimate(written: Layout, wanted: Layout, old: Columns, entry: Columns) -> None:
-    """The states are the same, but may be in another order."""
-    order = np.array([written["states"].index(state) for state in wanted["states"]])
-    entry["x"][:, : len(order)] = old["x"][:, order]
-    # P is its lower triangle by rows. For each of its new entries, these are the old column and row.
-    low, high = np.sort(order[np.array(np.tril_indices(len(order)))], axis=0)
-    entry["P"][:, : len(low)] = old["P"][:, high * (high + 1) // 2 + low]
-    is_blank = old["carry.blank"][:, None] >> order & 1
-    entry["carry.blank"][:] = is_blank @ (1 << np.arange(len(order)))
+    """The entry holds the prior. The states that are kept replace their part of it."""
+    kept = kept_states(written, wanted)
+    sources, targets = (np.array([*map(state_names(own).index, kept)]) for own in (written, wanted))
+    entry["x"][:, targets] = old["x"][:, sources]
+    # A prior may tie a new state to a kept one, which has moved on since.
+    entry["P"][:, _in_triangle(targets, np.arange(entry["x"].shape[1]))] = 0.0
+    entry["P"][:, _in_triangle(targets, targets)] = old["P"][:, _in_triangle(sources, sources)]
+    new_and_blank = entry["carry.blank"] & ~np.sum(1 << targets)
+    entry["carry.blank"][:] = new_and_blank | (old["carry.blank"][:, None] >> sources & 1) @ (1 << targets)
     entry["time"][:] = entry["carry.time"][:] = old["carry.time"]
     entry["carry.at"][:] = old["carry.at"]
-    entry["carry.flags"][:] = STARTED
+    entry["carry.flags"][:] = np.where(new_and_blank, 0, STARTED)
+
+
+def _in_triangle(rows: NDArray[np.intp], columns: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Where those entries of P lie in its lower triangle, which is stored by rows."""
+    low, high = np.minimum.outer(rows, columns), np.maximum.outer(rows, columns)
+    return np.ravel(high * (high + 1) // 2 + low)

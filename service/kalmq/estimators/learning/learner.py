@@ -30,7 +30,9 @@ _RAREST_TICKS = 20.0
 """A sensor that changes less often than once in so many readings is taken to be at rest, not coarse."""
 _TINY = 1e-3
 """A change whose square is a smaller share of the usual one suggests that the scale is far too large."""
-_LEANING = 1.5
+_TRACE = 1e-4
+"""Of what another half of the same fix sees. The Earth's curve shows the latitude such a trace of the noise
+towards the east, and to explain a change by that would take an absurd noise."""
 _TYPICAL_MEMORY = 20.0
 """The usual innovation is that of about so many readings."""
 _MOST_TYPICAL = 10.0
@@ -87,7 +89,9 @@ def learn(s: Learner, habits: Array[Habit], belief: Belief, reading: Reading, le
             _forget_scale(s, habit, reading, field, lesson.sensor)
         may_teach = squared < _HUGE and squared <= lesson.most * _widest_spread(s, habit, reading, field)
         if habit.changes < _FIRST_CHANGES:
-            if may_teach and squared > 1.0 / _HUGE and not (habit.repeats or habit.tiny):
+            # A fix that states its accuracy has no bearing on the std of those that state none.
+            has_bearing = s.noises > 0 or s.noise[field] > 0.0
+            if may_teach and has_bearing and squared > 1.0 / _HUGE and not (habit.repeats or habit.tiny):
                 widened |= _take_first_change(s, habit, belief, reading, field, lesson)
         elif habit.repeats < _REPEATS and squared < _HUGE:
             habit.typical += (min(squared, _MOST_TYPICAL * habit.typical) - habit.typical) / _TYPICAL_MEMORY
@@ -157,9 +161,14 @@ def _lags(habit: Habit, miss: float) -> bool:
 
 @kernel
 def _seen_by(s: Learner, reading: Reading, field: int, index: int) -> float:
-    """The variance that a process noise has added to the field since the last reading."""
+    """The variance that a process noise has added to the field since the last reading, or 0 for a trace."""
     n = s.model.n
-    return quadratic(row(s.added, index, n * n), row(reading.H, field, n), n)
+    added, most = row(s.added, index, n * n), 0.0
+    for other in range(reading.m):
+        if field_of(reading, other).group == field_of(reading, field).group:
+            most = max(most, quadratic(added, row(reading.H, other, n), n))
+    seen = quadratic(added, row(reading.H, field, n), n)
+    return seen if seen >= _TRACE * most else 0.0
 
 
 @kernel

@@ -21,10 +21,11 @@ filters:
         topic: ble/{device}/{anchor}
         time: ts              # remove this line to use the arrival time
         use: rssi
-        power: -60            # dBm at 1 m: measure it
-        exponent: 2           # 2 in free space, 1.5 to 4 indoors
+        power: auto           # dBm at 1 m: learnt for each beacon, which must stay among the receivers
+        exponent: 2.5         # 2 in free space, 1.5 to 4 indoors
         std: 6                # dB
-        systematic: 3         # dB that walls and antennas add at each receiver; it widens the published std
+        systematic: 4         # dB that walls and antennas add at each receiver; it widens the published std
+        common_systematic: 2  # the same for the beacon's power
         height: 1             # of the beacons
         anchors:              # x, y, z
           hall: [-12, -12, 2.5]

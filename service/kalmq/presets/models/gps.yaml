@@ -20,7 +20,9 @@ filters:
         time: ts
         use: gps
         accuracy: accuracy    # in metres
-        std: 10               # for a fix that reports none
-        systematic_share: 0.7 # of either: the error that does not average out; it widens the published std
+        std: auto             # for a fix that reports none: each receiver's jitter is learnt
+        # Errors that do not average out. They only widen the published std.
+        systematic_share: 0.7 # of the accuracy, or of the jitter
+        systematic: 2         # metres more, for a fix that reports no accuracy
         speed: speed          # in m/s; otherwise add speed_unit: km/h
         course: course        # in degrees from north

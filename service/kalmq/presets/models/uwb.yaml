@@ -24,6 +24,7 @@ filters:
         common_systematic: 0.15   # of all: the tag's delay, and the body that it is on
         latency_std: 150ms    # of the stamps
         height: 1             # of the tags
+        height_std: 0.4       # estimates uwb_z, as a carried tag goes up and down
         anchors:              # x, y, z: at least three, not in a line
           a1: [-15, -15, 2.5]
           a2: [15, -15, 2.5]

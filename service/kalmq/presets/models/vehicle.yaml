@@ -23,8 +23,8 @@ filters:
         topic: vehicles/{device}/gps
         time: ts
         use: gps
-        std: 3                # metres
-        systematic: 1         # metres that do not average out; it widens the published std
+        std: auto             # the jitter of the fixes is learnt
+        systematic: 2         # metres that do not average out; it widens the published std
         speed: speed          # m/s
         course: course        # degrees from north
         speed_std: 0.5

@@ -105,7 +105,8 @@ def _one(members: list[tuple[Sensor, Quantity | None]]) -> Block:
     for sensor, own in members:
         if own is None:
             reading: Block = {"repeats": "ignore"} if sensor.repeats_fixes else {}
-            reading |= {"use": "gps", **(sensor.position or {}), "std": Remarked(5, "metres")}
+            reading |= {"use": "gps", **(sensor.position or {}), "std": "auto"}
+            reading["systematic"] = Remarked(2, "metres that do not average out; it widens the published std")
         else:
             field = {"measures": state, "std": "auto"} | ({"to": own.unit} if own.unit else {}) | own.options
             reading = {"fields": {state if own.path == BARE else own.path: Remarked(field, own.remark)}}

@@ -51,16 +51,14 @@ class Fitter:
         """None if too few readings measure anything."""
         self.announce("searching")
         # With every term present and at rest, one compiled model serves all trials.
-        at_rest = _starts([term for term in (*self.terms, *truth_terms) if not term.adds_states])
-        training = replace(self.training, fixed=at_rest)
+        given = _starts([*self.terms, *truth_terms])
+        training = replace(self.training, fixed=given)
         sample = _sample(training)
         rough = Search(sample).explore()
         trial = rough and training.run(rough.values)
         if trial is None or trial.scored.sum() < LEAST_READINGS / 2:
             return None
-        calibration = Calibration(
-            sample, self.whole, at_rest | training.settings(trial.values), self.announce
-        )
+        calibration = Calibration(sample, self.whole, given | training.settings(trial.values), self.announce)
         for name in training.readings:
             for sensor, estimated in estimated_terms(name, self.config.filters[name]):
                 if all(map(self.may_change, estimated)):
@@ -75,7 +73,6 @@ class Fitter:
             return None
         peak = search.climb(trial, tolerance=_TOLERANCE, steps=12 if calibration.knobs else 30)
         self.announce("checking what the data determines")
-        given = _starts([*self.terms, *truth_terms])
         settings = {
             at: _setting(at, given.get(at, knob.start), finding, knobs)
             for knob, finding in zip(

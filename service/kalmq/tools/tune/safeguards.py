@@ -21,12 +21,14 @@ from kalmq.tools.tune.problem import Problem
 
 _GPS_FLOORS = {"std": 0.05, "speed_std": 0.1}
 """Metres, and metres a second: less is the smoothing inside a receiver, which stops without notice."""
-_OPEN_SKY_M = 0.6
-"""Along each axis: about the least slow error of a receiver without corrections."""
+_SLOW_ERROR_M = 2.0
+"""Along each axis: the usual slow error of a receiver without corrections."""
 _RUN_SHARE = 0.005
 _WIDENINGS = (1.5, 2.2, 3.3, 5.0)
 _LAGS = range(3, 10)
 _CORRELATED = 0.15
+_UNSEEN = 2**0.5
+"""An anchor's slow error over what its residuals show. The position takes up about half of its variance."""
 
 
 class Change(NamedTuple):
@@ -48,8 +50,9 @@ def floors(config: Config, knobs: Sequence[Knob], values: Mapping[Location, floa
         given = sensor.model_extra or {}
         share = given.get("systematic_share") or 0
         lowered = at[-1] == "std" and values[at] < knob.start and "systematic" not in given
-        if lowered and isinstance(share, int | float) and share * values[at] < _OPEN_SKY_M:
-            yield Change((*at[:-1], "systematic"), _OPEN_SKY_M, "a guess: fixes cannot show their slow error")
+        slow = min(_SLOW_ERROR_M, knob.start)
+        if lowered and isinstance(share, int | float) and share * values[at] < slow:
+            yield Change((*at[:-1], "systematic"), slow, "a guess: fixes cannot show their slow error")
 
 
 def against_lockout(
@@ -81,7 +84,9 @@ def against_lockout(
     if now > allowed:
         for at, value in next(own for own in map(widened, _WIDENINGS) if locked_out(own) <= allowed).items():
             if value != values[at]:
-                yield Change(at, value, "widened, since the gate rejected readings in runs")
+                yield Change(
+                    at, value, f"at the best fit, {values[at]:.3g}, the gate rejected readings in runs"
+                )
 
 
 def _by_anchor(run: Pass, sensor: int) -> tuple[np.ndarray, np.ndarray]:
@@ -112,7 +117,7 @@ def slow_errors(config: FilterConfig, run: Pass) -> Iterator[Change]:
         for column, key in enumerate(keys):
             residual, declared = run.details.residual[rows, column], given.get(key) or 0
             usable = np.isfinite(residual) & (run.outcome[rows] != Outcome.GATED)
-            size = float(f"{_lasting(residual[usable], series[usable]):.2g}")
+            size = float(f"{_UNSEEN * _lasting(residual[usable], series[usable]):.2g}")
             if isinstance(declared, int | float) and size > declared:
                 at = ("filters", run.spec.name, "sensors", name, key)
                 yield Change(at, size, "each anchor's readings stay off by about this much for a while")

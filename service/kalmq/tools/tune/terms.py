@@ -12,8 +12,6 @@ from kalmq.models.structure import members
 from kalmq.tools.tune.knobs import Kind, Knob
 
 _MOST_ANCHORS = 32
-_MOST_DRIFTS = 12
-"""Each is a state, and a reading's cost grows with the cube of their number."""
 _RANGING = ("range", "landmark")
 _RANGE_TERMS = (
     ("factor", 1, "scale", "a scale on the ranges"),
@@ -32,7 +30,6 @@ class Term:
     """The sensor, if the term is one of its ranges, which poor geometry can confuse with the position."""
     first_try: float | None = None
     """Where to begin a noise that starts at 0."""
-    adds_states: bool = False
     state: str | None = None
     """The state that already estimates it as the filter runs. The term then spares a new device the wait."""
 
@@ -45,7 +42,8 @@ def _term(at: Location, meaning: str, start: Any, kind: Kind = Kind.PARAMETER, *
 def find_terms(name: str, config: FilterConfig, spec: FilterSpec, *, truth: bool) -> Iterator[Term]:
     """In the order to try them: those that commonly matter most come first.
 
-    With `truth`, those that only a reference track can show. It tells odometry nothing new.
+    With `truth`, those that only a reference track can show. It tells odometry nothing new. A drift for each
+    anchor is not among them: it always predicts the ranges better, also where it takes over a real movement.
     """
     model, options = ("filters", name, "model"), config.model.model_extra or {}
     driven = config.model.use == "unicycle" and not truth
@@ -93,19 +91,6 @@ def find_terms(name: str, config: FilterConfig, spec: FilterSpec, *, truth: bool
                 tuple(knobs),
                 index if own.use in _RANGING else None,
             )
-        std, drift = given.get("std", 0.15), (*block, "drift_std")
-        affordable = (
-            1 < len(anchors) <= _MOST_DRIFTS and config.model.use != "unicycle" and not config.model.step
-        )
-        if (
-            own.use == "range"
-            and affordable
-            and not truth
-            and "drift_std" not in given
-            and isinstance(std, int | float)
-        ):
-            knob = Knob((drift,), Kind.PROCESS, 0.0)
-            yield Term(drift, "a drifting bias for each anchor", (knob,), index, std / 3, adds_states=True)
 
 
 def _timekeeper(spec: FilterSpec) -> str:
