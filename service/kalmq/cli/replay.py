@@ -23,6 +23,9 @@ def replay(
     report: Annotated[
         Path | None, typer.Option(help="Write outcomes, conditions and verdicts to this JSON file.")
     ] = None,
+    events: Annotated[
+        Path | None, typer.Option(help="Write the events of zones to this file, one JSON object a line.")
+    ] = None,
     smooth: Annotated[
         bool, typer.Option("--smooth", help="Let later readings improve each estimate too.")
     ] = False,
@@ -45,7 +48,7 @@ def replay(
     from kalmq.replay.replay import ReplayOptions, replay_file
     from kalmq.tools.plot import check_plot_path, plot_recording
 
-    settings, options = load_config(config), ReplayOptions(smooth, influx, report, plot, output)
+    settings, options = load_config(config), ReplayOptions(smooth, influx, report, plot, output, events)
     if plot:
         check_plot_path(plot)
     elif device:

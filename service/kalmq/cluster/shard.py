@@ -136,7 +136,7 @@ class ShardWorker(Worker):
         if time.monotonic() >= self._next_claim_check:
             self._next_claim_check = time.monotonic() + _CLAIM_CHECK_S
             self.shard.ledger.store.check_claim()
-        outlet = Outlet(orders.listening_since_ns, has_room, link.delivered, orders.behind)
+        outlet = Outlet(orders.listening_since_ns, has_room, link.delivered, orders.behind, link.outbox)
         link.outbox.extend(self.shard.work(outlet))
         link.flush()
 

@@ -75,9 +75,16 @@ def switch(*keys: str, on: Any = None) -> Any:
     return field_validator(*keys, mode="before")(read)
 
 
+def _listed(items: list[Any]) -> str:
+    """A vector, or a row of a table, as it is written in an expression."""
+    return f"[{', '.join(str(_number_or_text(item)) for item in items)}]"
+
+
 def _number_or_text(value: Any) -> Any:
+    if isinstance(value, list) and value and all(isinstance(row, list) for row in value):
+        return f"[{', '.join(map(_listed, value))}]"
     if isinstance(value, list) and len(value) == 3:
-        return f"[{', '.join(str(_number_or_text(item)) for item in value)}]"
+        return _listed(value)
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError("expected a number or an expression. Put an expression with commas in quotes")
     try:

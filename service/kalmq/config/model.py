@@ -39,6 +39,9 @@ class StateConfig(Periodic):
     """Bounds on the estimate; with a period, the interval to wrap into."""
     total: bool = False
     """It only rises, apart from a reset."""
+    trend_of: str | None = None
+    """It is not filtered, but is the slope of this other state `over` so many of the last seconds."""
+    over: PositiveDuration | None = None
 
     @field_validator("range", mode="before")
     @classmethod

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from kalmq.config.base import Duration, PositiveDuration, Section, switch
 
 REJECTED_TOPIC = "rejected/{filter}/{sensor}"
+EVENTS_TOPIC = "events/{filter}/{device}"
 VALUES_TOPIC = "values/{filter}/{device}/{name}"
 
 
@@ -82,8 +83,11 @@ class PublishConfig(Section):
     smoothed: SmoothedConfig | None = None
     rejected: str | None = None
     """The topic for rejected messages with their reasons."""
+    events: str | None = EVENTS_TOPIC
+    """The topic for each entering or leaving of a zone."""
     home_assistant: HomeAssistantConfig | None = None
 
+    _events = switch("events", on=EVENTS_TOPIC)
     _rejected = switch("rejected", on=REJECTED_TOPIC)
     _values = switch("values", on=VALUES_TOPIC)
     _discovery = switch("home_assistant", on={})

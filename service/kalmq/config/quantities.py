@@ -1,5 +1,6 @@
 """`quantities`: one block that stands for a filter for each of a device's independent values."""
 
+import re
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
@@ -7,7 +8,7 @@ from pydantic import BeforeValidator, Field
 from kalmq.config.base import Expression, Section, as_switch, short_form
 from kalmq.config.health import HealthConfig
 from kalmq.config.payload import Condition, Scalars
-from kalmq.config.publish import REJECTED_TOPIC, Delta, PublishConfig, SmoothedConfig
+from kalmq.config.publish import EVENTS_TOPIC, REJECTED_TOPIC, Delta, PublishConfig, SmoothedConfig
 
 Block = dict[str, Any]
 
@@ -67,7 +68,18 @@ def members(group: str, block: Block) -> dict[str, Block]:
         health["topic"] = _topic(health["topic"], group, name)
         publish = _publish(group, name, own, block.get("publish", {}))
         found[name] = shared | {"model": model, "sensors": sensors, "publish": publish, "health": health}
+        zones = block.get("zones", {}).items()
+        found[name]["zones"] = {key: zone for key, zone in zones if _subject(zone, list(quantities)) == name}
+        if block.get("zones") and not found[name]["zones"]:
+            found[name].pop("absent_after", None)
     return found
+
+
+def _subject(zone: Block, quantities: list[str]) -> str:
+    """The first quantity that a zone names. Its filter reports any other name as unknown."""
+    words = re.findall(r"\w+", str(zone.get("when")))
+    named = (name for word in words for name in (word, word.removesuffix("_trend")) if name in quantities)
+    return next(named, quantities[0])
 
 
 def _picked(own: Block, *keys: str) -> Block:
@@ -93,6 +105,7 @@ def _publish(group: str, name: str, own: Block, given: Block) -> Block:
     publish: Block = {"topic": PublishConfig().topic} | given | _picked(own, "delta")
     publish["topic"] = _topic(publish["topic"], group, name)
     publish["rejected"] = _topic(publish.get("rejected"), group, name, REJECTED_TOPIC)
+    publish["events"] = _topic(publish.get("events", True), group, name, EVENTS_TOPIC)
     values = PublishConfig(values=publish.get("values")).values
     publish["values"] = values and _topic(values.replace("{name}", _SLOT), group, name)
     if smoothed := publish.get("smoothed"):

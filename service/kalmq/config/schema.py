@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
-from kalmq.config.base import Duration, Section, switch
+from kalmq.config.base import Duration, PositiveDuration, Section, switch
 from kalmq.config.errors import Source
 from kalmq.config.health import HealthConfig
 from kalmq.config.model import ModelConfig, ParameterConfig
@@ -12,6 +12,7 @@ from kalmq.config.publish import PublishConfig
 from kalmq.config.quantities import DEFAULT_MODEL, Quantities
 from kalmq.config.sensor import Confirm, SensorConfig
 from kalmq.config.service import HttpConfig, LimitsConfig, LogConfig, MetricsConfig, MqttConfig
+from kalmq.config.zones import ZoneConfig
 
 
 class SigmaPointConfig(Section):
@@ -44,6 +45,9 @@ class FilterConfig(Section):
     parameters: dict[str, ParameterConfig] = Field(default_factory=dict)
     devices: dict[str, dict[str, float]] = Field(default_factory=dict)
     """Parameter values that differ by device id."""
+    zones: dict[str, ZoneConfig] = Field(default_factory=dict)
+    absent_after: PositiveDuration | None = None
+    """A device that has been silent for so long is in no zone."""
     publish: PublishConfig = Field(default_factory=PublishConfig)
     health: HealthConfig = Field(default_factory=HealthConfig)
 

@@ -171,7 +171,9 @@ class Loop:
         self._note_subscriptions()
         self.intake.warn_of_silence(link.listening_since_ns)
         behind = len(link.inbox) > BATCH_MESSAGES
-        outlet = Outlet(link.listening_since_ns, bypass.outbox.has_room, bypass.delivered, behind)
+        outlet = Outlet(
+            link.listening_since_ns, bypass.outbox.has_room, bypass.delivered, behind, bypass.outbox
+        )
         bypass.send(self.shard.work(outlet))
 
     def _stall(self, error: StoreUnavailable) -> None:

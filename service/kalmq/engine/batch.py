@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import msgspec
 import numpy as np
@@ -29,6 +29,17 @@ WILD = 4
 """The rest of a recording shows the stamp to be far ahead. It counts as `future`."""
 MIDWAY = 8
 """A later sample of the same message follows, and will yield the estimate."""
+
+
+ZONE_NUMBERS = 5
+SIDE, PROBABILITY, ETA, EARLIEST, LATEST = range(ZONE_NUMBERS)
+"""What an estimate says of each zone. The last three are in seconds, or NaN."""
+
+_LONGEST_NS = 2**61
+
+
+def nanoseconds(seconds: float) -> int:
+    return round(min(seconds * 1e9, _LONGEST_NS))
 
 
 class Outcome(IntEnum):
@@ -151,6 +162,8 @@ class Estimates:
     """Shape (estimates, states, states), if the filter publishes it."""
     age: NDArray[np.float64]
     """Seconds from the device's newest reading to `time`: 0 but in forecasts."""
+    zones: NDArray[np.float64] | None = None
+    """Shape (estimates, zones, `ZONE_NUMBERS`), if the filter has zones."""
 
     def __len__(self) -> int:
         return len(self.devices)
@@ -174,13 +187,26 @@ class Estimate(msgspec.Struct, gc=False):
     std: list[float]
     covariance: list[float]
     """By rows, or empty."""
+    zones: list[float]
 
     def as_batch(self) -> Estimates:
         kinds = np.int32, np.int64, np.int64, np.int32, np.uint8, float, float, float
-        columns: list[Any] = list(map(np.array, zip((0, *astuple(self)[1:-1])), kinds))
+        columns: list[Any] = list(map(np.array, zip((0, *astuple(self)[1:-2])), kinds))
         size = math.isqrt(len(self.covariance))
         columns += [np.reshape(self.covariance, (1, size, size)) if size else None, np.zeros(1)]
+        columns += [np.reshape(self.zones, (1, -1, ZONE_NUMBERS)) if self.zones else None]
         return Estimates([self.device], *columns)
+
+
+class ZoneChange(NamedTuple):
+    device: str
+    zone: int
+    event: str
+    """`enter` or `leave`."""
+    time: int
+    seq: int
+    """It counts the device's changes, apart from its estimates."""
+    probability: float
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,7 +1,7 @@
 """The engine's one entry point. Each command goes through the rows of a request from its cursor.
 
-One that runs out of unused entries or of room for its output stops early, and is called again.
-`PROCESS` ends with a pass of `CATCH_UP`.
+One that runs out of unused entries, or of room for its output or for changes, stops early, and is called
+again. `PROCESS` ends with a pass of `CATCH_UP`.
 """
 
 from kalmq.engine.batch import Event, Outcome
@@ -14,6 +14,7 @@ from kalmq.engine.timeline.packing import pack, unpack
 from kalmq.engine.timeline.rewind import catch_up
 from kalmq.engine.timeline.smoothing import smooth_all
 from kalmq.engine.timeline.statistics import add_open_entries
+from kalmq.engine.zones.telling import count_occupant, has_room, tell_absence
 from kalmq.estimators.smoother import Backward
 from kalmq.kernels.native import kernel
 
@@ -40,6 +41,8 @@ FORECAST = 10
 """Write it as predicted to `Request.now`."""
 TICK = 11
 """Use up a `seq`."""
+ABSENT = 12
+"""Take a silent device out of every zone."""
 
 
 @kernel
@@ -54,7 +57,9 @@ def _serve(f: Filter, fleet: Fleet, state: State, step: Step, request: Request) 
         pack(f.shape, device, request)
     elif command == UNPACK:
         unpack(f.shape, fleet, device, request)
+        count_occupant(f, fleet, device, 1)
     elif command == RELEASE:
+        count_occupant(f, fleet, device, -1)
         while device.first:
             release_first(fleet, device)
     else:
@@ -63,6 +68,9 @@ def _serve(f: Filter, fleet: Fleet, state: State, step: Step, request: Request) 
             return
         if command == TICK:
             device.seq += 1
+        elif command == ABSENT:
+            device.seq += 1
+            tell_absence(f, fleet, device, device.last.time, request.cursor)
         elif command == FORECAST:
             write_forecast(f, state, step, request)
         else:
@@ -74,6 +82,8 @@ def run(f: Filter, fleet: Fleet, state: State, step: Step, back: Backward, reque
     command = request.command
     while request.cursor < request.count:
         row = request.rows[request.cursor]
+        if not has_room(f, fleet):
+            return
         if row.device:
             select(state, row.device)
         if not row.device:

@@ -11,14 +11,15 @@ import numpy as np
 from kalmq.config.service import LimitsConfig
 from kalmq.diagnostics.evidence import LAGS, NIS_BUCKETS
 from kalmq.engine import commands
-from kalmq.engine.batch import Estimates
+from kalmq.engine.batch import ZONE_NUMBERS, Estimates, ZoneChange
 from kalmq.engine.gate.majority import NO_VOTE
 from kalmq.engine.memory.groups import Fleet, Output, Request, Row, Search, Span, State, Step
 from kalmq.engine.memory.pools import Pool
 from kalmq.engine.memory.records import Device, Entry, Profile
 from kalmq.engine.memory.shape import Records, lay_out
 from kalmq.engine.memory.vitals import Watch
-from kalmq.engine.settings import filter_of, limited_states, votes_of
+from kalmq.engine.memory.zones import Change
+from kalmq.engine.settings import filter_of, limited_states, trends_of, votes_of
 from kalmq.engine.timeline.statistics import SUMS
 from kalmq.estimators.learning.groups import Learner, Lesson
 from kalmq.estimators.learning.likelihood import FIRST_DOUBT
@@ -55,6 +56,8 @@ def _sizes(space: Workspace, learner: Learner) -> dict[str, int]:
         "remembered": spec.width if remembers else 0,
         "voters": len(spec.sensors) if max(votes_of(space)) != NO_VOTE else 0,
         "limited": limited_states(space).bit_count(),
+        "trends": len(trends_of(space)),
+        "zones": len(spec.config.zones),
         "own": 0,
         "learners": len(spec.sensors) if learner.count else 0,
         "pairs": learner.count * (learner.count + 1) // 2,
@@ -85,9 +88,15 @@ class Core:
         self.filter.attach(estimator=self.algorithm.link(space.motion), learner=learner, episodes=episodes)
         watches = b"".join(map(bytes, self.filter.held["watches"]))
         self.watches = np.frombuffer(watches, np.dtype(Watch)).reshape(len(spec.sensors), -1)
-        self.fleet = Fleet({"sensors": len(spec.sensors), "buckets": len(NIS_BUCKETS) + 1})
+        zones = len(spec.config.zones)
+        self.fleet = Fleet(self.sizes | {"buckets": len(NIS_BUCKETS) + 1})
+        self.fleet.attach(changes=np.zeros(4 * zones, np.dtype(Change)), most_changes=4 * zones)
+        self.changes: list[ZoneChange] = []
+        """Those that nobody has taken yet."""
         covariance = len(spec.states) ** 2 if spec.config.publish.covariance else 0
-        self.request: Any = Request(numbers_each=2 * len(spec.names) + covariance)
+        self.zones_from = 2 * len(spec.names) + covariance
+        """Where their part of an estimate's numbers begins."""
+        self.request: Any = Request(numbers_each=self.zones_from + ZONE_NUMBERS * zones)
         self._priors = {device: self._prior(space, device) for device in spec.equations.parameters}
         self._profiles = {device: self._profile(space, device) for device in self._priors}
         self._entries, self._devices = Pool(self.shape.entry_size), Pool(self.shape.device_size)
@@ -152,6 +161,25 @@ class Core:
         """Add unused entries."""
         self.fleet.attach(free=self._entries.extend(self.fleet.free, entries))  # type: ignore[arg-type]
 
+    def tend(self, devices: Sequence[str]) -> None:
+        """After a call with a row for each of these: take its changes, and make room for it to go on."""
+        fleet = self.fleet
+        if fleet.changed:
+            for row, zone, entered, *rest in fleet.held["changes"][: fleet.changed].tolist():
+                self.changes.append(ZoneChange(devices[row], zone, "enter" if entered else "leave", *rest))
+            fleet.changed = 0
+        if not fleet.free:
+            self.reserve(1)
+
+    def carry_out(self, command: int, rows: Records, devices: Sequence[str]) -> None:
+        """`call` a command that may run out of entries or of room for changes, to its end."""
+        finished = self.call(command, rows)
+        while not finished:
+            self.tend(devices)
+            finished = self.resume(command)
+        if self.fleet.changed:
+            self.tend(devices)
+
     def read(self, devices: Sequence[str], like: Records) -> Records:
         """Copies of devices, or of their first fields."""
         return _copies(map(self.addresses.__getitem__, devices), like)
@@ -212,7 +240,8 @@ class Core:
         """`devices` has the device of each row that was asked about."""
         head, numbers = out
         names, states = len(self.spec.names), len(self.spec.states)
-        row, covariance = head["row"], numbers[:, 2 * names :]
+        row, covariance = head["row"], numbers[:, 2 * names : self.zones_from]
+        zones = self.sizes["zones"]
         return Estimates(
             devices=[devices[index] for index in row.tolist()],
             row=row if from_batch else np.full(len(row), -1, np.int32),
@@ -225,6 +254,7 @@ class Core:
             std=numbers[:, names : 2 * names],
             covariance=covariance.reshape(-1, states, states) if covariance.shape[1] else None,
             age=head["age"],
+            zones=numbers[:, self.zones_from :].reshape(-1, zones, ZONE_NUMBERS) if zones else None,
         )
 
 

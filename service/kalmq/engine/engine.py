@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 from kalmq.config.service import LimitsConfig
 from kalmq.diagnostics.evidence import Evidence
 from kalmq.engine import commands
-from kalmq.engine.batch import NO_TIME, Details, Estimates, Readings, Result
+from kalmq.engine.batch import NO_TIME, Details, Estimates, Readings, Result, ZoneChange, nanoseconds
 from kalmq.engine.core import Core
 from kalmq.engine.inspection import evidence_of
 from kalmq.engine.lone import Lone
 from kalmq.engine.memory.records import Device
 from kalmq.engine.memory.shape import up_to
-from kalmq.engine.settings import nanoseconds
 from kalmq.engine.stored import snapshot
 from kalmq.engine.stored.fields import Layout, layout_of
 from kalmq.kernels.native import pointer
@@ -103,11 +102,7 @@ class Engine:
         room = core.expect(count)
         details = self._room_for_details(count) if f.with_details else None
 
-        finished = core.call(commands.PROCESS, rows)
-        while not finished:
-            # It has run out of unused entries.
-            core.reserve(1)
-            finished = core.resume(commands.PROCESS)
+        core.carry_out(commands.PROCESS, rows, readings.devices)
         estimates = core.estimates(core.produced(room), readings.devices, from_batch=True)
         smoothed = None
         if f.lag:
@@ -135,6 +130,29 @@ class Engine:
     def skip(self, devices: Sequence[str]) -> None:
         """Use up the `seq` that a forecast would."""
         self._core.call(commands.TICK, self._core.rows(devices))
+
+    @property
+    def has_changes(self) -> bool:
+        return bool(self._core.changes)
+
+    def take_changes(self) -> list[ZoneChange]:
+        """The zones that devices have entered and left since the last call."""
+        changes, self._core.changes = self._core.changes, []
+        return changes
+
+    def occupants(self) -> list[int]:
+        """How many devices are inside each zone."""
+        return list(self._core.fleet.held["occupants"].tolist())
+
+    def newly_absent(self, devices: list[str], now_ns: int) -> list[str]:
+        """Those from which nothing has arrived for `absent_after`, and which `declare_absent` has not had."""
+        heads = self._core.read(devices, up_to(self._core.new_device, "clocks"))["_"]
+        silent = heads["received"] < now_ns - self._core.filter.held["zones"].absent_after
+        return [devices[row] for row in np.flatnonzero(silent & (heads["absent"] == 0)).tolist()]
+
+    def declare_absent(self, devices: Sequence[str]) -> None:
+        """Take them out of every zone. Their newest estimates say so, under a new `seq`."""
+        self._core.carry_out(commands.ABSENT, self._core.rows(devices), devices)
 
     def finish(self) -> Estimates:
         """With `smooth`: an estimate for each reading given all the others, device by device."""

@@ -22,6 +22,7 @@ class Lone:
     def __init__(self, core: Core) -> None:
         self._core, self._names = core, len(core.spec.names)
         self.known = core.addresses
+        self._has_zones = bool(core.spec.config.zones)
         width, each = core.shape.width, core.request.numbers_each
         fields = [("rows", Row), ("values", float, (width,)), ("heads", Output), ("numbers", float, (each,))]
         self._kind = np.dtype(fields)
@@ -54,19 +55,19 @@ class Lone:
         self._write(self._buffer, 0, self._fresh, address, time, received, sensor, source, flags, *values)
         self._run()
         while not request.cursor:
-            # It has run out of unused entries.
-            self._core.reserve(1)
+            self._core.tend([device])
             self._run()
+        if self._has_zones and self._core.fleet.changed:
+            self._core.tend([device])
         self._records += self._record
         self.devices.append(device)
         if not request.produced:
             return None
         self._answered.append(len(self.devices) - 1)
         time, seq, nis, sensor, outcome, *numbers = self._read(self._record)
-        n = self._names
-        return Estimate(
-            device, time, seq, sensor, outcome, nis, numbers[:n], numbers[n : 2 * n], numbers[2 * n :]
-        )
+        n, zones = self._names, self._core.zones_from
+        parts = numbers[:n], numbers[n : 2 * n], numbers[2 * n : zones], numbers[zones:]
+        return Estimate(device, time, seq, sensor, outcome, nis, *parts)
 
     def forget(self) -> None:
         self._records, self.devices, self._answered = bytearray(), [], []

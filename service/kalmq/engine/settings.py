@@ -9,13 +9,15 @@ import numpy as np
 from kalmq.config.schema import GATE
 from kalmq.config.service import LimitsConfig
 from kalmq.diagnostics import chi_square
+from kalmq.engine.batch import nanoseconds
 from kalmq.engine.gate.majority import NO_VOTE, QUORUM
 from kalmq.engine.gate.runs import LONGEST_RUN
 from kalmq.engine.health.watches import watches_of
-from kalmq.engine.memory.groups import Filter, Reach, Rule
+from kalmq.engine.memory.groups import Filter, Reach, Rule, TrendRule
 from kalmq.engine.memory.records import MOST_COUNTED, Sighting
 from kalmq.engine.memory.shape import Shape
 from kalmq.engine.memory.vitals import LATELY
+from kalmq.engine.zones.setup import zones_of
 from kalmq.estimators.prior import prior_of
 from kalmq.estimators.workspace import Workspace
 from kalmq.models.scope import mask_of
@@ -33,11 +35,6 @@ _MOST_UNREACHABLE = 30
 _HISTORY_BYTES = 64 << 20
 """The most for one device's entries. It binds where each holds a cloud of particles."""
 _FEWEST_ENTRIES = 32
-_LONGEST_NS = 2**61
-
-
-def nanoseconds(seconds: float) -> int:
-    return round(min(seconds * 1e9, _LONGEST_NS))
 
 
 def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
@@ -50,7 +47,12 @@ def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
     leader = -1 if spec.equations.leader is None else spec.equations.leader
     learns_noise = any(value.sensor is None for value in spec.equations.learnt)
     firm = declared & ~periodic & ~structure.turning & ~hidden & ~_quantities(space, declared)
+    trends = trends_of(space)
+    firm &= ~sum(1 << rule.trend for rule in trends)
     return Filter(
+        zones=zones_of(space),
+        trends=trends or [TrendRule()],
+        trend_count=len(trends),
         model=space.model,
         shape=shape,
         rules=[_rule(space, index, learns_noise) for index in range(len(spec.sensors))],
@@ -86,6 +88,15 @@ def filter_of(space: Workspace, shape: Shape, limits: LimitsConfig) -> Filter:
         with_covariance=config.publish.covariance,
         with_details=config.publish.innovations,
     )
+
+
+def trends_of(space: Workspace) -> list[TrendRule]:
+    states = space.spec.config.model.states
+    return [
+        TrendRule(trend=index, level=list(states).index(state.trend_of), over=state.over)
+        for index, state in enumerate(states.values())
+        if state.trend_of
+    ]
 
 
 def limited_states(space: Workspace) -> int:

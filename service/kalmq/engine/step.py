@@ -41,6 +41,7 @@ from kalmq.engine.startup.window import (
     take_into_window,
 )
 from kalmq.engine.tracks import note_reading
+from kalmq.engine.trends import hide_trends
 from kalmq.estimators.interface import advance, score, start, take_in
 from kalmq.estimators.kalman import forget
 from kalmq.estimators.learning.learner import WIDENED, guess_std
@@ -175,6 +176,8 @@ def _conclude(f: Filter, state: State, step: Step, entry: Entry) -> None:
     carry = state.carry
     if f.bounded:
         keep_within_bounds(f, state.belief)
+    if f.trend_count:
+        hide_trends(f, state.belief)
     found_anew = carry.window != 0 or entry.flags & (records.UPSET | records.FROM_PRIOR) != 0
     if found_anew or has_diverged(f.learner):
         forget_slopes(f.learner)

@@ -242,6 +242,7 @@ OPERATIONS: dict[Any, Callable[..., Any]] = {
     math.radians: lambda builder, a: _arithmetic("mul", builder, a, math.pi / 180),
     math.degrees: lambda builder, a: _arithmetic("mul", builder, a, 180 / math.pi),
     math.atan: partial(_of_one, "atan"),
+    math.erfc: partial(_of_one, "erfc"),
     math.tanh: partial(_of_one, "tanh"),
     math.atan2: partial(_of_two, "atan2"),
     math.hypot: partial(_of_two, "hypot"),

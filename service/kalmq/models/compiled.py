@@ -8,7 +8,8 @@ With n states, and matrices by rows, `out` receives:
     part 2 + 2s   for the m measuring fields of sensor s: z[m], h[m], std[m], ∂h/∂x[m, n], covariance[m, m]
     part 3 + 2s   the values of its fields that set inputs, then systematic[m, 2]
     then by s     the value and time constant of each of its averages, and for a `std_of` the slopes[n]
-    the last      the initial values that depend on inputs[n]
+    next          the initial values that depend on inputs[n]
+    the last      the j margins of the zones' conditions m[j], ∂m/∂x[j, n]
 """
 
 import linecache
@@ -22,7 +23,7 @@ from kalmq.kernels.calling import interpreting
 from kalmq.kernels.folder import cached
 from kalmq.kernels.native import python_entry
 from kalmq.kernels.sources import digest
-from kalmq.models.equations import Equations
+from kalmq.models.equations import Condition, Equations
 from kalmq.models.expressions import ZERO, Node
 from kalmq.models.spec import FilterSpec
 
@@ -74,7 +75,9 @@ def _parts(equations: Equations) -> list[Part]:
         for field in sensor.setting:
             pair = [field.value, field.over] if field.over else []
             parts[-1] += _values(pair) + _slopes(pair[:1] if field.config.std_of is not None else [])
-    return [*parts, _values(node or ZERO for node in equations.dynamics.opening)]
+    margins = [margin for zone in equations.zones if isinstance(zone, Condition) for margin in zone.margins]
+    opening = _values(node or ZERO for node in equations.dynamics.opening)
+    return [*parts, opening, _values(margins) + _slopes(margins)]
 
 
 def _generate(size: int, parts: list[Part]) -> str:

@@ -28,6 +28,7 @@ def bind_dynamics(scope: Scope, model: ModelConfig) -> Dynamics:
     for name, state in model.states.items():
         if state.total and (periods[name] or (model.geographic and name == "lat")):
             raise scope.error(("model", "states", name, "total"), f"{name} is an angle, so it is no total.")
+        _check_trend(scope, model, name)
     turning = [index for index, state in enumerate(model.states.values()) if state.kind == "rotation"]
     initial = {name: _bind_start(scope, model, name, "initial") for name in model.states}
     opening = {name: node for name, node in initial.items() if node and _is_opening(scope, model, name, node)}
@@ -47,6 +48,24 @@ def bind_dynamics(scope: Scope, model: ModelConfig) -> Dynamics:
         periods=tuple(periods.values()),
         ranges=tuple(_range(scope, model, name, period) for name, period in periods.items()),
     )
+
+
+def _check_trend(scope: Scope, model: ModelConfig, name: str) -> None:
+    state, at = model.states[name], ("model", "states", name)
+    if (state.trend_of is None) != (state.over is None):
+        raise scope.error(at, f'{name} needs both "trend_of" and "over", or neither.')
+    if state.trend_of is None:
+        return
+    others = [other for other in model.states if other != name]
+    if state.trend_of not in others:
+        raise scope.error(
+            (*at, "trend_of"), f'unknown state "{state.trend_of}". {suggest(state.trend_of, others)}'
+        )
+    if state.rate or state.next or state.noise or state.initial != 0 or state.initial_std != 0:
+        message = (
+            f'{name} is not filtered. Give it no rate and no noise, and "initial" and "initial_std" of 0.'
+        )
+        raise scope.error(at, message)
 
 
 def _range(scope: Scope, model: ModelConfig, name: str, period: float) -> tuple[float, float]:

@@ -9,6 +9,8 @@ from kalmq.models.scope import Constant, Learnt
 MAX_BITS = 60
 """The most states of a model, and the most fields or columns of a sensor."""
 
+AND, OR, NOT = -1, -2, -3
+
 Matrix = tuple[tuple[Node, ...], ...]
 
 
@@ -66,6 +68,24 @@ class Dynamics:
 
 
 @dataclass(frozen=True)
+class Area:
+    """A circle, or with corners a polygon."""
+
+    centre: int
+    """The first of the constants that hold its x and y, and for a circle the radius."""
+    corners: tuple[float, ...] = ()
+    """Pairs of x and y from the centre, anticlockwise."""
+
+
+@dataclass(frozen=True)
+class Condition:
+    margins: tuple[Node, ...]
+    """For each comparison, an expression that is above 0 where it holds."""
+    program: tuple[int, ...]
+    """How they are joined, in postfix order: the index of a margin, or `AND`, `OR` or `NOT`."""
+
+
+@dataclass(frozen=True)
 class Equations:
     dynamics: Dynamics
     outputs: tuple[Node, ...]
@@ -78,6 +98,7 @@ class Equations:
     """The values left `auto`, process noises first. To the equations they are further inputs."""
     leader: int | None
     """The sensor with `interval: ending`, whose inputs describe the interval before their stamp."""
+    zones: tuple[Area | Condition, ...]
 
     @property
     def size(self) -> int:

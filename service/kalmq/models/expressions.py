@@ -5,20 +5,21 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache, reduce
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 from kalmq.config.errors import suggest
+from kalmq.kernels.tables import interp
 from kalmq.models.operations import (
     ARITHMETIC,
     ARITHMETIC_SLOPES,
     FUNCTIONS,
     GEOMETRY,
     OPERATIONS,
-    ROTATION_PARTS,
     VARIADIC,
 )
 
-MAX_LENGTH = 4000
+MAX_LENGTH = 20_000
 MAX_DEPTH = 64
 MAX_SIZE = 1500
 
@@ -48,7 +49,7 @@ class ExpressionError(ValueError):
 
 
 class Node(NamedTuple):
-    """An operation on other nodes, or a leaf: a "number" or a "name"."""
+    """An operation on other nodes, or a leaf: a "number", a "name" or a "table"."""
 
     operation: str
     arguments: tuple["Node", ...] = ()
@@ -56,6 +57,8 @@ class Node(NamedTuple):
     name: str = ""
     size: int = 1
     depth: int = 1
+    points: tuple[tuple[float, float], ...] = ()
+    """Of a table."""
 
 
 def number(value: float) -> Node:
@@ -89,12 +92,14 @@ class Worked(str):
 
 
 def _spelt(node: Node) -> str:
+    if node.points:
+        return str([list(point) for point in node.points])
     if not node.arguments:
         return node.name or repr(node.number)
     parts = map(_spelt, node.arguments)
     return (
         f"{node.operation}({', '.join(parts)})"
-        if node.operation[0].isalpha()
+        if node.operation[0].isalpha() and node.operation not in ("and", "or")
         else f"({f' {node.operation} '.join(parts)})"
     )
 
@@ -146,6 +151,8 @@ def _convert(tree: ast.expr, depth: int) -> Node:
             return named(name)
         case ast.Attribute() | ast.Subscript() if path := _path(tree):
             return named(path)
+        case ast.List(elts=[ast.List(), *_]):
+            return _table(tree)
         case ast.List(elts=[_, _, _]):
             return apply("vector", *inner(*tree.elts))
         case ast.Subscript(slice=ast.Constant(value=int() as index)) if index < 3:
@@ -160,8 +167,13 @@ def _convert(tree: ast.expr, depth: int) -> Node:
             raise ExpressionError('a "^"', "Write a power as **.")
         case ast.BinOp(op=op) if type(op) in _SYMBOLS:
             return apply(_SYMBOLS[type(op)], *inner(tree.left, tree.right))
-        case ast.Compare(ops=[comparison], comparators=[right]) if type(comparison) in _SYMBOLS:
-            return apply(_SYMBOLS[type(comparison)], *inner(tree.left, right))
+        case ast.Compare() if all(type(comparison) in _SYMBOLS for comparison in tree.ops):
+            pairs = zip(tree.ops, pairwise(inner(tree.left, *tree.comparators)), strict=True)
+            return _joined("and", [apply(_SYMBOLS[type(comparison)], *pair) for comparison, pair in pairs])
+        case ast.BoolOp():
+            return _joined("and" if isinstance(tree.op, ast.And) else "or", inner(*tree.values))
+        case ast.UnaryOp(op=ast.Not()):
+            return apply("not", *inner(tree.operand))
         case ast.IfExp():
             return apply("if", *inner(tree.test, tree.body, tree.orelse))
         case ast.Call(func=ast.Name(id=name), keywords=[]):
@@ -170,6 +182,26 @@ def _convert(tree: ast.expr, depth: int) -> Node:
         "something that is not arithmetic",
         "Use numbers, names, msg.NAME, + - * / ** %, functions such as sin, and `a if x > 0 else b`.",
     )
+
+
+def _joined(operation: str, parts: list[Node]) -> Node:
+    return reduce(lambda left, right: apply(operation, left, right), parts)
+
+
+def _table(tree: ast.expr) -> Node:
+    try:
+        points = tuple((float(x), float(y)) for x, y in ast.literal_eval(tree))
+    except (ValueError, TypeError, OverflowError):
+        points = ()
+    if len(points) < 2 or not all(math.isfinite(value) for point in points for value in point):
+        raise ExpressionError(
+            "a table that is not two or more pairs of numbers", "Write it like [[0, 3], [1, 4.2]]."
+        )
+    for (before, _), (after, _) in pairwise(points):
+        if after <= before:
+            fault = f"a table that does not rise ({after:g} follows {before:g})"
+            raise ExpressionError(fault, "Sort its pairs by their first numbers, each of them once.")
+    return Node("table", points=points)
 
 
 def _path(tree: ast.expr) -> str | None:
@@ -194,7 +226,7 @@ def _call(name: str, arguments: list[Node]) -> Node:
     if name not in FUNCTIONS:
         raise ExpressionError(f'unknown function "{name}"', suggest(name, [*FUNCTIONS, *GEOMETRY]))
     if name in VARIADIC and len(arguments) >= 2:
-        return reduce(lambda left, right: apply(name, left, right), arguments)
+        return _joined(name, arguments)
     wanted = len(FUNCTIONS[name].slopes)
     if len(arguments) != wanted:
         raise ExpressionError(f"{name} with {len(arguments)} arguments", f"Give it {wanted}.")
@@ -219,9 +251,12 @@ def slope_of(operation: str, index: int) -> Node:
     """The derivative by one argument, as an expression of the arguments a, b and c."""
     slopes = ARITHMETIC_SLOPES.get(operation) or OPERATIONS[operation].slopes
     arguments = [named(name) for name in "abc"]
-    return substitute(
-        parse(slopes[index]), lambda name: apply(name, *arguments) if name in ROTATION_PARTS else named(name)
-    )
+
+    def meaning(name: str) -> Node:
+        """A slope may name an operation, which it then takes of the same arguments."""
+        return apply(name, *arguments[: len(slopes)]) if name in OPERATIONS else named(name)
+
+    return substitute(parse(slopes[index]), meaning)
 
 
 def compute(node: Node, values: Mapping[str, float]) -> float:
@@ -230,6 +265,13 @@ def compute(node: Node, values: Mapping[str, float]) -> float:
         return math.pi if node.name == "pi" and "pi" not in values else values[node.name]
     if not node.arguments:
         return node.number
+    if node.operation == "interp":
+        points = node.arguments[1].points
+        return (
+            interp(compute(node.arguments[0], values), [len(points), *chain(*points)], 0)
+            if points
+            else math.nan
+        )
     function = ARITHMETIC.get(node.operation) or OPERATIONS[node.operation].apply
     arguments = [compute(argument, values) for argument in node.arguments]
     try:

@@ -87,7 +87,11 @@ class _Flattening:
         if model.covariance and list(update["states"]) != list(states):
             raise self._error(("model", "covariance"), "with a covariance, write the hidden states last.")
         sensors = {key: self._sensor(key, sensor) for key, sensor in config.sensors.items()}
-        self.config = config.model_copy(update={"model": model.model_copy(update=update), "sensors": sensors})
+        zones = {
+            key: self._split(zone, ("when",), ("zones", key), True)[0] for key, zone in config.zones.items()
+        }
+        flat = {"model": model.model_copy(update=update), "sensors": sensors, "zones": zones}
+        self.config = config.model_copy(update=flat)
 
     def _error(self, at: Location, message: str) -> SettingError:
         return SettingError((*self._at, *at), message)

@@ -53,6 +53,8 @@ FUNCTIONS = {
     "floor": Operation(lambda a: float(math.floor(a)), "maths.floor({0})", ("0",)),
     "min": Operation(min, "maths.minimum({0}, {1})", ("a <= b", "a > b")),
     "max": Operation(max, "maths.maximum({0}, {1})", ("a >= b", "a < b")),
+    # The table lies among the constants, and the second argument says where. `compute` knows it by itself.
+    "interp": Operation(lambda *_: math.nan, "tables.interp({0}, c, int({1}))", ("interp_slope", "0")),
 }
 """Called by name."""
 
@@ -127,6 +129,12 @@ OPERATIONS = (
         "if": Operation(
             lambda a, b, c: b if a else c, "({1} if {0} != 0.0 else {2})", ("0", "a != 0", "a == 0")
         ),
+        "interp_slope": Operation(lambda *_: math.nan, "tables.interp_slope({0}, c, int({1}))", ("0", "0")),
+        "and": Operation(
+            lambda a, b: float(bool(a and b)), "(1.0 * ({0} != 0.0 and {1} != 0.0))", ("0", "0")
+        ),
+        "or": Operation(lambda a, b: float(bool(a or b)), "(1.0 * ({0} != 0.0 or {1} != 0.0))", ("0", "0")),
+        "not": Operation(lambda a: float(not a), "(1.0 * ({0} == 0.0))", ("0",)),
         "<": _comparison(operator.lt, "<"),
         "<=": _comparison(operator.le, "<="),
         ">": _comparison(operator.gt, ">"),

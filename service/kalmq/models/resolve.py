@@ -13,6 +13,7 @@ from kalmq.models.library import expand
 from kalmq.models.scope import Scope
 from kalmq.models.sensors import SensorBinder
 from kalmq.models.spec import FilterSpec
+from kalmq.models.zones import bind_zones
 
 
 def resolve(config: Config) -> dict[str, FilterSpec]:
@@ -52,6 +53,7 @@ def _resolve_filter(name: str, config: FilterConfig, whole: Config) -> FilterSpe
         outputs=tuple(map(scope.hoist, outputs)),
         output_periods=tuple(map(period_of, model.outputs.values())),
         sensors=tuple(_hoist_sensor(scope, sensor) for sensor in uncorrelated),
+        zones=bind_zones(scope, config),
         constants=tuple(scope.constants),
         parameters=scope.parameters,
         learnt=tuple(scope.learnt),

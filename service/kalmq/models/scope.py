@@ -3,6 +3,7 @@
 import keyword
 import math
 from collections.abc import Callable, Mapping
+from itertools import chain
 from typing import NamedTuple
 
 from kalmq.config.errors import Location, SettingError, suggest
@@ -44,6 +45,7 @@ class Scope:
         self.constants: list[Constant] = []
         self.learnt: list[Learnt] = []
         self._meanings: dict[str, Node] = {"pi": number(math.pi)}
+        self._tables: dict[Node, int] = {}
         self._kinds: dict[str, str] = {}
         model = config.model
         for index, state in enumerate(model.states):
@@ -129,6 +131,7 @@ class Scope:
 
         try:
             node = expressions.bounded(substitute(expressions.parse(text), look_up))
+            _check_tables(node)
             self._check_arithmetic(node)
         except ExpressionError as error:
             raise self.error(location, f"{error.fault} in {what}. {error.remedy}") from None
@@ -154,13 +157,33 @@ class Scope:
         """Replace the constant parts of a bound expression."""
         if node == ZERO:
             return node
+        if node.points:
+            return self._place_table(node)
         if is_constant(node):
             return self.constant(as_constant(node))
         return apply(node.operation, *map(self.hoist, node.arguments)) if node.arguments else node
 
+    def _place_table(self, table: Node) -> Node:
+        """Put it among the constants, as `kalmq.kernels.tables` reads it, and say where."""
+        if table not in self._tables:
+            self._tables[table] = len(self.constants)
+            self.constants += [
+                as_constant(number(value)) for value in (len(table.points), *chain(*table.points))
+            ]
+        return number(self._tables[table])
+
     def constant(self, constant: Constant) -> Node:
         self.constants.append(constant)
         return named(f"c{len(self.constants) - 1}")
+
+
+def _check_tables(node: Node, is_wanted: bool = False) -> None:
+    if is_wanted and not node.points:
+        raise ExpressionError("interp without a table", "Write it like interp(x, [[0, 3], [1, 4.2]]).")
+    if node.points and not is_wanted:
+        raise ExpressionError("a table in the place of a number", "Read it with interp(x, table).")
+    for index, argument in enumerate(node.arguments):
+        _check_tables(argument, node.operation in ("interp", "interp_slope") and index == 1)
 
 
 def is_constant(node: Node) -> bool:

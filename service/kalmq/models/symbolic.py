@@ -12,7 +12,7 @@ from kalmq.models.operations import ARITHMETIC, OPERATIONS
 Expr = Any
 
 _HEAD = """import math
-from kalmq.kernels import maths
+from kalmq.kernels import maths, tables
 from kalmq.kernels.native import Floats
 
 def model(part: int, x: Floats, u: Floats, v: Floats, c: Floats, out: Floats) -> int:

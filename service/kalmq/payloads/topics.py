@@ -135,14 +135,14 @@ def escape_level(text: str) -> str:
 
 
 class SharedTopic(str):
-    """One on which several devices are published. Each has its own newest message there."""
+    """One that several devices or events are published on. Each has its own newest message there."""
 
-    device: str
+    subject: str
 
 
-def _shared(topic: str, device: str) -> SharedTopic:
+def shared_topic(topic: str, subject: str) -> SharedTopic:
     shared = SharedTopic(topic)
-    shared.device = device
+    shared.subject = subject
     return shared
 
 
@@ -151,14 +151,16 @@ def fill_topic(template: str, **values: str) -> str:
     topic = _PLACEHOLDER.sub(
         lambda found: escape_level(values[found[1]]) if found[1] in values else found[0], template
     )
-    return _shared(topic, values["device"]) if "device" in values and "{device}" not in template else topic
+    return (
+        shared_topic(topic, values["device"]) if "device" in values and "{device}" not in template else topic
+    )
 
 
 def fill_devices(template: str, devices: Sequence[str]) -> list[str]:
     """A topic for each device. One look at all the ids usually shows that none needs escaping."""
     parts, together = template.split("{device}"), "".join(devices)
     if len(parts) == 1:
-        return [_shared(template, device) for device in devices]
+        return [shared_topic(template, device) for device in devices]
     plain = "$" not in together and escape_level(together) == together and all(devices)
     return [level.join(parts) for level in (devices if plain else map(escape_level, devices))]
 

@@ -30,6 +30,7 @@ class Fuser:
         self._tally = Tally()
         self._chain = Chain(self._decoder, self._tally)
         self._estimates: list[Document] = []
+        self._events: list[bytes] = []
         self._runs = {
             name: FilterRun(Engine(spec, config.limits), self._chain, self._keep, timer=False)
             for name, spec in specs.items()
@@ -45,11 +46,16 @@ class Fuser:
         for topic, payload, *rest in messages:
             received = NO_TIME if not rest or rest[0] is None else round(rest[0] * 1e6) * 1000
             batch.add(topic, payload.encode() if isinstance(payload, str) else payload, received)
-        self._estimates = []
+        self._estimates, self._events = [], []
         for name, readings, origins in self._chain.readings(self._decoder.decode(batch)):
             for _, _, result in self._runs[name].process(readings, origins):
                 self._tally.add_result(result)
+            self._events += self._runs[name].take_events()
         return self._estimates
+
+    def events(self) -> list[Document]:
+        """The zones that were entered and left during the last call of `feed` or `feed_many`."""
+        return [*map(msgspec.json.decode, self._events)]
 
     def latest(self, filter: str, device: str) -> Document | None:
         """A device's newest estimate, if it has one."""

@@ -37,6 +37,7 @@ class ReplayOptions:
     report: Path | None = None
     plot: Path | None = None
     results: Path | None = None
+    events: Path | None = None
 
 
 def replay_file(
@@ -66,6 +67,7 @@ def replay(
         log.warning("%s", line)
     runs: dict[str, FilterRun] = {}
     kept: dict[str, list[Readings]] = {}
+    events: list[bytes] = []
     tally = Tally()
     chain = Chain(file.decoder, tally)
 
@@ -88,6 +90,9 @@ def replay(
         if name in runs:
             runs[name].finish()
             fuse(None)
+            events += runs[name].take_events()
+    if options.events:
+        options.events.write_bytes(b"".join(event + b"\n" for event in events))
     if options.report:
         report = build_report(tally, file, [run.engine for run in runs.values()])
         options.report.write_bytes(msgspec.json.format(msgspec.json.encode(report)) + b"\n")
@@ -98,7 +103,7 @@ def replay(
 
 def _check_destinations(options: ReplayOptions, inputs: list[Path]) -> None:
     """Find out before the work, not after it."""
-    for path in filter(None, (options.report, options.plot, options.results)):
+    for path in filter(None, (options.report, options.plot, options.results, options.events)):
         if path.is_dir() or not path.parent.is_dir():
             raise ConfigError(f"{path}: cannot be written. Name a file in a folder that exists.")
         if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):

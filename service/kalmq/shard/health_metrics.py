@@ -7,7 +7,9 @@ import numpy as np
 from kalmq.config.service import MetricsConfig
 from kalmq.diagnostics.condition import CONDITIONS
 from kalmq.diagnostics.verdict import LABELS
+from kalmq.engine.batch import ETA, PROBABILITY, SIDE
 from kalmq.engine.engine import Engine
+from kalmq.engine.memory.zones import INSIDE, UNDECIDED
 from kalmq.shard.health import NONWHITE, UNTESTED, HealthTable, rank_of
 from kalmq.shard.report import DeviceSeries, Report, Series
 
@@ -72,3 +74,16 @@ def _add_values(engine: Engine, series: dict[str, DeviceSeries]) -> None:
         for state, mean, std in zip(engine.spec.names, means, stds, strict=True):
             series[device].values["device_state", engine.spec.name, device, state] = mean
             series[device].values["device_std", engine.spec.name, device, state] = std
+    if latest.zones is not None:
+        for device, zones in zip(latest.devices, latest.zones.tolist(), strict=True):
+            for zone, numbers in zip(engine.spec.config.zones, zones, strict=True):
+                series[device].values.update(_zone_series((engine.spec.name, device, zone), numbers))
+
+
+def _zone_series(labels: tuple[str, ...], numbers: list[float]) -> dict[Series, float]:
+    values = {
+        "device_zone_inside": math.nan if numbers[SIDE] == UNDECIDED else float(numbers[SIDE] == INSIDE),
+        "device_zone_probability": numbers[PROBABILITY],
+        "device_zone_eta_seconds": numbers[ETA],
+    }
+    return {(name, *labels): value for name, value in values.items() if not math.isnan(value)}

@@ -5,11 +5,12 @@ import time
 import numpy as np
 
 from kalmq.config.service import LimitsConfig
-from kalmq.engine.batch import Event, Reading, Readings, Result
+from kalmq.engine.batch import SIDE, ZONE_NUMBERS, Event, Reading, Readings, Result
 from kalmq.engine.engine import Engine
 from kalmq.models.spec import FilterSpec
 from kalmq.payloads.encode.encoder import Encoder
 from kalmq.payloads.messages import Publication
+from kalmq.shard.events import Events
 from kalmq.shard.health import HealthTable
 from kalmq.shard.home_assistant import Presence
 from kalmq.shard.recent import Recent
@@ -32,6 +33,7 @@ class Lane:
         self.presence = Presence(self.engine, self.encoder)
         self.recent = Recent(spec)
         self.layout = Layout.of(spec, self.engine.layout)
+        self.events = Events(self.engine, self.encoder.zones, self.layout)
         self._on_timer = spec.config.publish.every is not None
         self.changed: set[str] = set()
         """Devices whose snapshots lag behind the journal."""
@@ -74,8 +76,10 @@ class Lane:
         if estimate is None or self._on_timer:
             return []
         sieve = self.encoder.sieve
-        if sieve.active and not sieve.passes(device, time.monotonic(), estimate.mean, estimate.std):
-            return []
+        if sieve.active:
+            sides = estimate.zones[SIDE::ZONE_NUMBERS]
+            if not sieve.passes(device, time.monotonic(), estimate.mean, estimate.std, sides):
+                return []
         return self.encoder.estimate(estimate)
 
     def fold(self) -> None:

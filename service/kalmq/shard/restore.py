@@ -139,6 +139,9 @@ class _Recovery:
                 self.found.undelivered[layout.filter].add(device)
 
     def _replay(self, lane: Lane, layout: Layout, writer: Writer, entry: Entry) -> None:
+        if entry.kind in (Kind.EVENTS, Kind.UNCONFIRMED):
+            lane.events.restore(entry.kind, entry.body, writer.partitions)
+            return
         if entry.kind == Kind.READING:
             reading = records.decode_reading(entry.body)
             if self._replay_one(lane, layout, writer, entry, reading):
@@ -148,7 +151,7 @@ class _Recovery:
             )
         devices, verdicts = records.decode_devices(entry.body)
         mark, marks = Mark(writer.epoch, entry.position), self.marks[layout.filter]
-        has_readings = entry.kind not in (Kind.FORECAST, Kind.VERDICTS)
+        has_readings = entry.kind not in (Kind.FORECAST, Kind.VERDICTS, Kind.ABSENT)
         if has_readings:
             readings = records.decode_readings(entry.body, layout, lane.layout)
             devices = readings.devices
@@ -176,6 +179,8 @@ class _Recovery:
             lane.engine.process(readings if len(rows) == len(devices) else readings.take(np.array(rows)))
         elif entry.kind == Kind.FORECAST:
             lane.engine.skip(chosen)
+        elif entry.kind == Kind.ABSENT:
+            lane.engine.declare_absent(chosen)
         else:
             lane.health.restore(chosen, _by_name(verdicts[rows], layout, lane))
         self._note(lane, writer, entry, chosen)

@@ -2,9 +2,10 @@
 
 import logging
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -49,6 +50,8 @@ class Outlet:
     """The broker has every message given out so far."""
     behind: bool = False
     """Readings wait in a backlog, so a device that seems quiet may not be."""
+    under_way: Iterable[Publication] = ()
+    """The messages that the broker has yet to confirm."""
 
 
 class Shard:
@@ -122,6 +125,8 @@ class Shard:
         else:
             self.ledger.record(lane.layout, _READING, records.encode_reading(reading))
             self.ledger.messages += messages
+            if lane.engine.has_changes:
+                lane.events.stage(self.ledger)
 
     def overhear(self, messages: Messages) -> None:
         """Look for Home Assistant's birth message."""
@@ -176,6 +181,8 @@ class Shard:
     def save(self, *, delivered: bool, deadline: float = float("inf")) -> None:
         """Write every snapshot that lags and empty the journal, or do what fits before a monotonic time."""
         self._note_delivery(delivered)
+        for lane in self.lanes.values() if delivered else ():
+            lane.events.confirm(self.ledger, self.ledger.messages)
         if self._saving.running:
             self._drive(self._saving, deadline)
         if not self._saving.running:
@@ -199,6 +206,7 @@ class Shard:
         for lane in self.lanes.values():
             lane.fold()
             lane.tally.report(report, lane.engine)
+            lane.events.report(report)
             report.add(("queue_messages", "waiting"), len(lane.waiting))
             report_health(lane.health, report, self.config.metrics)
         return report
@@ -208,6 +216,8 @@ class Shard:
         if readings.devices:
             self.ledger.record(lane.layout, kind, records.encode_readings(readings))
         self.ledger.messages += messages
+        if lane.engine.has_changes:
+            lane.events.stage(self.ledger)
         if lane.tally.full:
             self.due = 0.0
         return result
@@ -236,6 +246,7 @@ class Shard:
         found = recover(store, new, self.partitions)
         for lane in new.values():
             lane.encoder.sieve.expect(lane.engine.devices, time.monotonic())
+            self.ledger.messages += lane.events.resume()
         self.lanes = dict(lanes)
         self._note_congestion()
         self.birth_topics = birth_topics(self.config)
@@ -300,6 +311,7 @@ class Shard:
             self._resending.start(self._resend(now))
         for lane in self.lanes.values():
             lane.fold()
+            lane.events.confirm(self.ledger, chain(outlet.under_way, self.ledger.messages))
         if self._snapshots.are_due_early(self.lanes.values(), now):
             self._starts[self._saving] = now
 

@@ -38,6 +38,8 @@ class Snapshots:
             lane.unsaved_s = 0.0
             if lane.waiting:
                 ledger.record(lane.layout, Kind.WAITING, records.encode_readings(lane.waiting.all()))
+            if lane.events.unconfirmed:
+                lane.events.rewrite(ledger)
         for lane, devices in [(lane, lane.lagging()) for lane in lanes]:
             for chunk in self.job.chunks(devices, lane.spec.name):
                 if snapshots := lane.snapshots(chunk, ledger.mark):

@@ -33,6 +33,7 @@ def sweep(job: Job, ledger: Ledger, lanes: Collection[Lane], clock: HostClock) -
                 lane.tally.counts["devices_expired_total", lane.spec.name] += len(idle)
             if lane.health.listening_since_ns is not None:
                 ledger.messages += lane.presence.expire(lane.present(chunk))
+                _note_absences(ledger, lane, lane.present(chunk), lane.health.listening_since_ns)
             changed, messages = lane.health.renew(lane.present(chunk))
             if changed:
                 body = records.encode_devices(changed, lane.health.stored(changed))
@@ -40,6 +41,21 @@ def sweep(job: Job, ledger: Ledger, lanes: Collection[Lane], clock: HostClock) -
                 lane.changed.update(changed)
                 ledger.messages += messages
             yield
+
+
+def _note_absences(ledger: Ledger, lane: Lane, devices: list[str], listening_since_ns: int) -> None:
+    """The daemon's own outage makes nobody absent."""
+    after, now = lane.spec.config.absent_after, time.time_ns()
+    if (
+        after
+        and (now - listening_since_ns) / 1e9 > after
+        and (absent := lane.engine.newly_absent(devices, now))
+    ):
+        lane.engine.declare_absent(absent)
+        ledger.record(lane.layout, Kind.ABSENT, records.encode_devices(absent))
+        lane.changed.update(absent)
+        ledger.messages += lane.newest(absent)
+        lane.events.stage(ledger)
 
 
 def _idle(lane: Lane, devices: list[str], crowded: bool, clock: HostClock) -> list[str]:

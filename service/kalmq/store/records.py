@@ -100,6 +100,13 @@ class Kind(IntEnum):
     """All that wait for these devices, written again so that the journal before can be trimmed."""
     READING = 6
     """One alone. Its body is a `Reading`, as a MessagePack array."""
+    ABSENT = 7
+    """Devices that were taken out of their zones for being silent."""
+    EVENTS = 8
+    """Events of zones, which the broker has yet to get."""
+    UNCONFIRMED = 9
+    """All such events of the writer's that it has still not confirmed. Earlier entries about events are
+    spent."""
 
 
 class Entry(msgspec.Struct, array_like=True, gc=False):
@@ -188,7 +195,7 @@ def decode_readings(body: bytes, written: Layout, wanted: Layout) -> Readings:
 
 
 def encode_devices(devices: list[str], verdicts: NDArray[np.uint8] | None = None) -> bytes:
-    """The body of a `FORECAST` entry, or with verdicts of a `VERDICTS` entry."""
+    """The body of a `FORECAST` or `ABSENT` entry, or with verdicts of a `VERDICTS` entry."""
     return _pack([devices, b"" if verdicts is None else verdicts.tobytes()])
 
 
@@ -196,3 +203,13 @@ def decode_devices(body: bytes) -> tuple[list[str], NDArray[np.uint8]]:
     """The devices of any entry, and the rows of bytes that `encode_devices` gave them."""
     devices, rows, *_ = msgspec.msgpack.decode(body)
     return devices, np.frombuffer(rows, np.uint8).reshape(len(devices), -1)
+
+
+def encode_events(events: dict[bytes, str]) -> bytes:
+    """From the device of each payload."""
+    return _pack([list(events.values()), list(events)])
+
+
+def decode_events(body: bytes) -> dict[bytes, str]:
+    devices, payloads = msgspec.msgpack.decode(body)
+    return dict(zip(payloads, devices, strict=True))

@@ -2,7 +2,8 @@
 
 import time
 from collections import deque
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from itertools import chain
 
 import msgspec
 
@@ -93,7 +94,7 @@ def _size(topics: list[str], payloads: list[bytes]) -> int:
 def subject(message: Publication) -> Hashable:
     """A newer message with the same subject makes an older one obsolete."""
     topic = message[0]
-    return (topic, topic.device) if isinstance(topic, SharedTopic) else topic
+    return (topic, topic.subject) if isinstance(topic, SharedTopic) else topic
 
 
 class Outbox:
@@ -112,6 +113,9 @@ class Outbox:
 
     def __len__(self) -> int:
         return len(self.waiting) + len(self.in_flight)
+
+    def __iter__(self) -> Iterator[Publication]:
+        return chain(self.refused.values(), self.in_flight.values(), self.waiting)
 
     @property
     def full(self) -> bool:
@@ -150,7 +154,7 @@ class Outbox:
 
     def withdraw(self) -> list[Publication]:
         """Empty it, for another connection to take over. Those in flight may then arrive twice."""
-        messages = [*self.refused.values(), *self.in_flight.values(), *self.waiting]
+        messages = list(self)
         for queue in (self.refused, self.in_flight, self.waiting):
             queue.clear()
         self.bytes = 0

@@ -4,13 +4,17 @@ import argparse
 import sys
 from pathlib import Path
 
-from tests.benchmarks.accuracy import cases, health, inertial, live, newcomer, sensors, signals
+from tests.benchmarks.accuracy import answers, cases, health, inertial, live, newcomer, sensors, signals
 
 CASES = {
     "newcomer": newcomer.table,
     "signals": signals.known_truths,
     "sensors": sensors.spikes,
     "health": health.conditions,
+    "fences": answers.fences,
+    "rooms": answers.rooms,
+    "forecasts": answers.forecasts,
+    "batteries": answers.batteries,
     "uwb-outdoor": cases.uwb_outdoor,
     "uwb-indoor": cases.uwb_indoor,
     "drive-highway": cases.drive_highway,
@@ -24,9 +28,9 @@ CASES = {
     "inertial-cost": inertial.cost,
     "inertial-live": inertial.through_mosquitto,
 }
-FOLDERS = {"newcomer": "", "health": "sensors"} | dict.fromkeys(
-    ("attitude", "navigation", "inertial-cost", "inertial-live"), "inertial"
-)
+FOLDERS = {"health": "sensors", "forecasts": "sensors", "rooms": "ble-flat"}
+FOLDERS |= dict.fromkeys(("newcomer", "fences", "batteries"), "")
+FOLDERS |= dict.fromkeys(("attitude", "navigation", "inertial-cost", "inertial-live"), "inertial")
 
 
 def main() -> int:

@@ -6,6 +6,7 @@ A field that holds "states", "fields" or "columns" is a set of them: an integer 
 from kalmq.engine.memory.records import Ballot, Carry, Device, Entry, Precedents, Sighting, Streak, Track
 from kalmq.engine.memory.shape import Shape
 from kalmq.engine.memory.vitals import Watch
+from kalmq.engine.memory.zones import Change, Zones
 from kalmq.estimators.groups import Belief, Model, Reading, Update
 from kalmq.estimators.interface import Estimator
 from kalmq.estimators.learning.groups import Habit, Learner, Lesson
@@ -70,6 +71,14 @@ class Reach(Structure):
     """Scratch."""
 
 
+class TrendRule(Structure):
+    """Two states, of which one is the slope of the other. See `kalmq.engine.trends`."""
+
+    trend: int
+    level: int
+    over: float
+
+
 class Filter(Structure):
     """What the configuration fixes. Times are in nanoseconds."""
 
@@ -91,6 +100,9 @@ class Filter(Structure):
     surprise: Floats
     """The same, unless there is no gate: with a learnt process noise, changes are still followed at once."""
     reach: Reach
+    zones: Zones
+    trends: Array[TrendRule]
+    trend_count: int
     sorting: Floats
     """Scratch for a median."""
     watches: Array[Watch]
@@ -274,6 +286,12 @@ class Fleet(Structure):
     """The list of unused entries."""
     histogram: Ints = sized("sensors buckets")
     nis_sums: Floats = sized("sensors")
+    occupants: Ints = sized("zones")
+    """The devices inside each zone."""
+    changes: Array[Change]
+    changed: int
+    """How many of those wait to be taken, of `most_changes`."""
+    most_changes: int
 
 
 class Row(Structure):
@@ -319,7 +337,7 @@ class Request(Structure):
     horizon: int
     heads: Array[Output]
     numbers: Floats
-    """For each estimate its mean, std and covariance."""
+    """For each estimate its mean, std, covariance and zones."""
     numbers_each: int
     capacity: int
     produced: int

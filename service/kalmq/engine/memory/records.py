@@ -184,6 +184,25 @@ class Sighting(Structure):
     """The highest estimate of a total since it was reset."""
 
 
+class Line(Structure):
+    """A straight line through a level's past estimates. See `kalmq.engine.trends`."""
+
+    time: int = NO_TIME
+    level: float
+    variance: float
+    """These three are of the newest."""
+    weight: float
+    """Of them all. It rises to 1."""
+    age: float
+    above: float
+    """By how much the newest is later and higher than their mean."""
+    tt: float
+    ty: float
+    yy: float
+    """The covariances of their times and levels."""
+    refilling: int
+
+
 class Profile(Structure):
     """What follows from one set of parameters. Devices that have no values of their own share one."""
 
@@ -225,6 +244,11 @@ class Device(Structure):
     """A reading came that changes the fixed-lag estimate at `frontier`."""
     seq: int
     smoothed_seq: int
+    changes: int
+    changed_at: int = NO_TIME
+    """How often it has entered or left a zone, and when it last did."""
+    absent: int
+    """It has been silent for `absent_after`."""
     readings: int
     """How many have been put on the timeline."""
     received: int = NO_TIME

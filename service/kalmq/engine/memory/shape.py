@@ -14,6 +14,7 @@ from kalmq.engine.memory.records import (
     Device,
     Entry,
     FieldTally,
+    Line,
     Precedents,
     Sighting,
     Streak,
@@ -21,6 +22,7 @@ from kalmq.engine.memory.records import (
     Track,
 )
 from kalmq.engine.memory.vitals import LATELY, PEAKS, SPIKES, Episode, Pace, Peak, Sample, Vitals
+from kalmq.engine.memory.zones import Presence
 from kalmq.estimators.learning.groups import Habit
 from kalmq.kernels.native import Part, Structure, sized
 
@@ -35,6 +37,8 @@ class Shape(Structure):
     """The reading's innovations, each over its standard deviation."""
     smoothed: Part[Entry, float] = sized("smoothed")
     """See `kalmq.engine.timeline.fixed_lag`: the number of a pass, a gain and a belief."""
+    lines: Part[Entry, Line] = sized("trends")
+    presences: Part[Entry, Presence] = sized("zones")
     # The checkpoint.
     carry: Part[Entry, Carry] = sized("")
     tracks: Part[Entry, Track] = sized("sensors")
@@ -74,6 +78,8 @@ class Shape(Structure):
     spikes: Part[Device, int] = sized(f"sensors fields {SPIKES}")
     paces: Part[Device, Pace] = sized("sensors")
     episodes: Part[Device, Episode] = sized("sensors episodes")
+    told: Part[Device, int] = sized("zones")
+    """The side of each zone that was last published."""
 
     # For copying: a whole entry, and its checkpoint up to P. Sizes are in numbers of 8 bytes.
     whole: Part[Entry, float]

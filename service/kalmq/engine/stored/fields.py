@@ -25,6 +25,7 @@ origin_received lead nis:f8 sensor:i4 outcome:i4 clocks:clock[sensors] tallies:t
 field_tallies:field[sensors,fields] recent:f8[sensors,fields,lags] sums:f8[sensors,fields,2,sums]
 vitals:vitals[sensors,fields] lately:sample[sensors,fields,7] peaks:peak[sensors,fields,4]
 spikes[sensors,fields,4] paces:pace[sensors] episodes:episode[sensors,episodes]
+changes changed_at absent told[zones]
 """
 _READING = "time key present source:i4 sensor:i2 flags:i2 values:f8[width] "
 _CHECKPOINT = """
@@ -32,7 +33,7 @@ carry:carry tracks:track[sensors] streaks:streak[sensors] precedents:precedents[
 ballots:ballot[voters] sightings:sighting[limited] rejected:f8[sensors,fields]
 last_values:f8[sensors,remembered]
 habits:habit[learners,fields] doubt:f8[pairs] guesses:f8[noises] slopes:f8[slopes]
-budget:f8[budget] u:f8[inputs] x:f8[size] P:f8[triangle]
+budget:f8[budget] u:f8[inputs] x:f8[size] P:f8[triangle] lines:line[trends] presences:presence[zones]
 """
 _GROUPS = {
     "clock": """offset spare newest streak first_stamp last_stamp first_received base
@@ -56,6 +57,8 @@ _GROUPS = {
     "precedents": "changes:i2 faults:i2 pairs:i2 bursts:i2",
     "ballot": "value:f8 before:f8 time offset:f8 recent:f8 spread:f8 votes:f8",
     "sighting": "time value:f8 variance:f8 peak:f8",
+    "line": "time level:f8 variance:f8 weight:f8 age:f8 above:f8 tt:f8 ty:f8 yy:f8 refilling",
+    "presence": "time side:i4 crossing:i4",
     "habit": "last:f8 typical:f8 variance:f8 lean:f8 step:f8 readings:i2 changes:i2 repeats:i2 tiny:i2",
 }
 TABLES = {
@@ -105,6 +108,8 @@ def layout_of(spec: FilterSpec, sizes: Mapping[str, int], own: Mapping[str, list
     totals = [name for name, state in spec.config.model.states.items() if state.total]
     units = {name: unit for name in spec.states if (unit := spec.unit_of(name))}
     optional = {"hidden": hidden, "rotations": rotations, "totals": totals, "units": units}
+    trends = [name for name, state in spec.config.model.states.items() if state.trend_of]
+    optional |= {"trends": trends, "zones": list(spec.config.zones)}
     model |= {key: value for key, value in optional.items() if value}
     for sensor, described in zip(spec.sensors, sensors, strict=True):
         described |= {"reports": "on_change"} if sensor.config.reports == "on_change" else {}

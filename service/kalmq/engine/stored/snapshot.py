@@ -13,7 +13,7 @@ from kalmq.engine.core import Core
 from kalmq.engine.memory.shape import Records, columns, up_to
 from kalmq.engine.stored.earlier import carry_over_precedents
 from kalmq.engine.stored.fields import TABLES, Layout, dtype_of, kept_states, state_names
-from kalmq.engine.stored.translation import translate
+from kalmq.engine.stored.translation import is_named, move_named, translate
 
 _CHECKSUM_BYTES = 8
 _MEANING = ("size", "step", "inputs", "own", "sensors", "learnt", "budget")
@@ -33,8 +33,17 @@ def _filled(blank: Records, source: Records) -> Records:
     return target
 
 
+def _restored(blank: Records, stored: Records, layout: Layout, wanted: Layout) -> Records:
+    records, defaults = _filled(blank, stored), dict(columns(blank))
+    for name, column in columns(records):
+        if is_named(name):
+            column[:] = defaults[name]
+    move_named(layout, wanted, stored, records)
+    return records
+
+
 def _entries(core: Core, stored: Records, layout: Layout, wanted: Layout) -> Records:
-    entries = _filled(core.new_entry, stored)
+    entries = _restored(core.new_entry, stored, layout, wanted)
     carry_over_precedents(stored, entries)
     if layout.get("totals") != wanted.get("totals"):
         entries["sightings"] = core.new_entry["sightings"]
@@ -77,7 +86,8 @@ def restore(core: Core, wanted: Layout, blobs: dict[str, bytes], layout: Layout)
     if kept == state_names(layout) == state_names(wanted) and all(
         layout.get(key) == wanted.get(key) for key in _MEANING
     ):
-        heads, settled = _filled(core.new_device, heads), _entries(core, settled, layout, wanted)
+        heads = _restored(core.new_device, heads, layout, wanted)
+        settled = _entries(core, settled, layout, wanted)
         later = _filled(up_to(core.new_entry, "normalised"), later)
     else:
         heads, settled = translate(core, layout, wanted, list(blobs), heads, newest)

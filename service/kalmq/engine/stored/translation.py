@@ -18,6 +18,9 @@ from kalmq.engine.stored.fields import Layout, kept_states, state_names
 Columns = dict[str, NDArray[Any]]
 """Views of records by the name of a field. The first axis runs over the devices."""
 
+_NAMED = {"told": "zones", "presences": "zones", "lines": "trends"}
+"""Fields, and the key of the layout that names their items."""
+
 
 def translate(
     core: Core, written: Layout, wanted: Layout, names: list[str], heads: Records, newest: Records
@@ -31,6 +34,8 @@ def translate(
         if column.ndim == 1 and name in old:
             column[:] = old[name]
     _move_sensors(written, wanted, old, device, entry)
+    move_named(written, wanted, heads, devices)
+    move_named(written, wanted, newest, entries)
     _forget_siblings(core, devices)
     for index, name in enumerate(wanted["inputs"]):
         if name in written["inputs"]:
@@ -40,6 +45,21 @@ def translate(
     device["kept"][:] = device["frontier"][:] = started
     device["open"][:] = 0
     return devices, entries[started]
+
+
+def move_named(written: Layout, wanted: Layout, stored: Records, records: Records) -> None:
+    """What devices or entries keep for each zone and each trend goes by its name."""
+    old = dict(columns(stored))
+    for name, column in columns(records):
+        if (kind := _NAMED.get(name.partition(".")[0])) and name in old:
+            places = {key: index for index, key in enumerate(written.get(kind, ()))}
+            for index, key in enumerate(wanted.get(kind, ())):
+                if key in places:
+                    column[:, index] = old[name][:, places[key]]
+
+
+def is_named(field: str) -> bool:
+    return field.partition(".")[0] in _NAMED
 
 
 def _move_sensors(written: Layout, wanted: Layout, old: Columns, device: Columns, entry: Columns) -> None:
@@ -54,7 +74,7 @@ def _move_sensors(written: Layout, wanted: Layout, old: Columns, device: Columns
         was = old_names.index(sensor["name"])
         measures_the_same = written["sensors"][was]["measured"] == sensor["measured"]
         for name in device.keys() & old.keys():
-            is_by_sensor = device[name].ndim > 1
+            is_by_sensor = device[name].ndim > 1 and not is_named(name)
             if name.startswith("clocks.") or (measures_the_same and is_by_sensor):
                 target, source = device[name][:, index], old[name][:, was]
                 is_by_field = target.ndim > 1 and not name.startswith("episodes.")

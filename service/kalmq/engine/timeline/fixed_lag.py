@@ -157,7 +157,7 @@ def _publish(f: Filter, state: State, back: Backward, request: Request, target: 
     if carry_of(f.shape, newest).flags & STARTED:
         _smooth(f, state, back, target, newest)
         device.smoothed_seq += 1
-        out = write(f, finished(f, state, state.belief), request, request.produced, target)
+        out = write(f, finished(f, state, state.belief, target), request, request.produced, target)
         out.seq = device.smoothed_seq
         request.produced += 1
     device.frontier, device.reach, device.revised = target, newest, False

@@ -156,7 +156,8 @@ def _last_heard(before: int, row: Row) -> int:
 def admit(f: Filter, fleet: Fleet, request: Request) -> bool:
     """Put the reading at the request's cursor on its timeline, or set the outcome that refuses it.
 
-    Returns whether to filter now. A late reading waits, so that others can share its rewind.
+    Returns whether to filter now. A late reading waits, so that others can share its rewind. With zones none
+    does, or the events would depend on how the readings fell into batches.
     """
     row, entry, width = request.rows[request.cursor], fleet.free, f.shape.width
     if not _read(f, row, part(request.values, request.cursor * width, width), entry):
@@ -190,7 +191,7 @@ def admit(f: Filter, fleet: Fleet, request: Request) -> bool:
     device.open += 1
     if not device.dirty or (entry.later and _compare(f, entry, device.dirty) < 0):
         device.dirty = entry
-    return not late and (device.rewound < _REWIND_BUDGET or _is_full(f, device))
+    return f.zones.count > 0 or (not late and (device.rewound < _REWIND_BUDGET or _is_full(f, device)))
 
 
 @small_kernel

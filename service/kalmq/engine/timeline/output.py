@@ -2,13 +2,15 @@
 
 import math
 
-from kalmq.engine.batch import NO_TIME, OWN_CLOCK_BELOW_NS, Outcome
+from kalmq.engine.batch import NO_TIME, OWN_CLOCK_BELOW_NS, ZONE_NUMBERS, Outcome
 from kalmq.engine.inputs import longest_bridge
 from kalmq.engine.memory.checkpoints import bind, brief, elapsed, grid_time, load, load_estimate
 from kalmq.engine.memory.groups import Filter, Output, Request, State, Step
 from kalmq.engine.memory.records import STARTED, Entry
 from kalmq.engine.silence import rest
 from kalmq.engine.timeline.shown import shown
+from kalmq.engine.trends import show_trends
+from kalmq.engine.zones.telling import write_absence, write_zones
 from kalmq.estimators.groups import OUTPUTS, UNKNOWN_STD, Belief, evaluate
 from kalmq.estimators.interface import forecast
 from kalmq.estimators.observation import USABLE, measures, observe
@@ -40,6 +42,13 @@ def _derive(f: Filter, belief: Belief, mean: Floats, std: Floats) -> None:
         std[index] = sqrt(max(variance, 0.0)) if math.isfinite(value + variance) else UNKNOWN_STD
 
 
+@small_kernel
+def zones_of_estimate(f: Filter, request: Request, index: int) -> Floats:
+    """They are the last of its numbers."""
+    count = ZONE_NUMBERS * f.zones.count
+    return part(request.numbers, (index + 1) * request.numbers_each - count, count)
+
+
 @kernel
 def write(f: Filter, belief: Belief, request: Request, index: int, entry: Entry) -> Output:
     """The belief as the estimate with this index, for an entry of the row at hand. The caller adds a seq."""
@@ -55,6 +64,8 @@ def write(f: Filter, belief: Belief, request: Request, index: int, entry: Entry)
     if f.with_covariance:
         for i in range(visible):
             copy(row(belief.P, i, n), part(numbers, 2 * names + i * visible, visible), visible)
+    if f.zones.count:
+        write_zones(f, belief, entry, zones_of_estimate(f, request, index))
     return out
 
 
@@ -68,6 +79,8 @@ def write_newest(
     out = write(f, shown(f, state, step, newest, looks_ahead), request, request.produced, newest)
     out.seq, out.sensor, out.outcome, out.nis = device.seq, device.sensor, device.outcome, device.nis
     out.time = state.carry.time
+    if device.absent:
+        write_absence(f, zones_of_estimate(f, request, request.produced))
     request.produced += 1
     return out
 
@@ -106,6 +119,7 @@ def write_forecast(f: Filter, state: State, step: Step, request: Request) -> Non
         gap = min(gap, longest_bridge(f, state))
     if gap > 0.0:
         brief(state)
+        show_trends(f, device.last, belief)
         forecast(f.estimator, belief, gap)
         rest(f, state, step, device.last, heard + age)
     if not is_sound(belief.x, belief.P, belief.n):

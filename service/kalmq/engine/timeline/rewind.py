@@ -5,10 +5,19 @@ from kalmq.engine.memory.checkpoints import load
 from kalmq.engine.memory.groups import Filter, Fleet, Request, Row, State, Step
 from kalmq.engine.memory.records import ARRIVED_LATE, NO_ENTRY, UPSET, Entry
 from kalmq.engine.step import filter_entry
+from kalmq.engine.timeline.findings import note_findings
 from kalmq.engine.timeline.fixed_lag import forget_pass
 from kalmq.engine.timeline.order import fetch, settle
-from kalmq.engine.timeline.output import has_started, write_details, write_newest, yields_estimate
+from kalmq.engine.timeline.output import (
+    has_started,
+    write_details,
+    write_newest,
+    yields_estimate,
+    zones_of_estimate,
+)
 from kalmq.engine.timeline.statistics import count_nis
+from kalmq.engine.zones.sides import ends_absence
+from kalmq.engine.zones.telling import tell_absence, tell_changes
 from kalmq.kernels.native import kernel, small_kernel
 
 _NO_ROW = -1
@@ -16,7 +25,7 @@ _NO_ROW = -1
 
 @kernel
 def _publish(
-    f: Filter, state: State, step: Step, request: Request, newest: Entry, index: int, nis: float
+    f: Filter, fleet: Fleet, state: State, step: Step, request: Request, newest: Entry, index: int, nis: float
 ) -> None:
     """Write the loaded estimate, which is that of `newest`, as the answer to the row with this index."""
     if index == _NO_ROW or not has_started(state) or request.rows[index].flags & MIDWAY:
@@ -24,7 +33,10 @@ def _publish(
     device, row = state.device, request.rows[index]
     device.seq += 1
     device.sensor, device.outcome, device.nis = row.sensor, row.outcome, nis
+    device.absent = False
     write_newest(f, state, step, request, newest, False).row = index
+    if f.zones.count:
+        tell_changes(f, fleet, device, newest, zones_of_estimate(f, request, request.produced - 1), index)
 
 
 @kernel
@@ -41,6 +53,8 @@ def _filter_again(f: Filter, fleet: Fleet, state: State, step: Step, entry: Entr
     count_nis(f.shape, fleet, entry, -1)
     filter_entry(f, state, step, entry)
     count_nis(f.shape, fleet, entry, 1)
+    if f.trend_count or f.zones.count:
+        note_findings(f, state, step, entry)
     if f.lag:
         forget_pass(f.shape, entry)
 
@@ -66,12 +80,14 @@ def catch_up(f: Filter, fleet: Fleet, state: State, step: Step, request: Request
     while entry:
         is_new, is_timely = entry.row != _NO_ROW, not entry.flags & ARRIVED_LATE
         if is_new and is_timely:
-            _publish(f, state, step, request, entry.earlier, timely, timely_nis)
+            _publish(f, fleet, state, step, request, entry.earlier, timely, timely_nis)
             timely = _NO_ROW
             shares_its_time = bool(entry.later) and entry.later.time == entry.time
             if _NO_ROW < late < entry.row and not shares_its_time:
-                _publish(f, state, step, request, entry.earlier, late, late_nis)
+                _publish(f, fleet, state, step, request, entry.earlier, late, late_nis)
                 late = _NO_ROW
+            if ends_absence(f, entry):
+                tell_absence(f, fleet, device, entry.earlier.time, entry.row)
         if entry.flags & UPSET:
             more_upsets -= 1
         _filter_again(f, fleet, state, step, entry)
@@ -90,8 +106,8 @@ def catch_up(f: Filter, fleet: Fleet, state: State, step: Step, request: Request
                 upset_event = step.event
         entry.row = _NO_ROW
         entry = entry.later
-    _publish(f, state, step, request, device.last, timely, timely_nis)
-    _publish(f, state, step, request, device.last, late, late_nis)
+    _publish(f, fleet, state, step, request, device.last, timely, timely_nis)
+    _publish(f, fleet, state, step, request, device.last, late, late_nis)
     if first_row != _NO_ROW:
         row = request.rows[first_row]
         row.rewound = refiltered

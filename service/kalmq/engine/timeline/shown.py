@@ -8,6 +8,7 @@ from kalmq.engine.memory.checkpoints import bind, carry_of
 from kalmq.engine.memory.groups import Filter, State, Step
 from kalmq.engine.memory.records import IN_RUN, Entry
 from kalmq.engine.reach import keep_totals_rising
+from kalmq.engine.trends import show_trends
 from kalmq.estimators.budget import add_budget
 from kalmq.estimators.groups import Belief
 from kalmq.estimators.learning.learner import allow_for_hidden_noise
@@ -23,11 +24,12 @@ _COASTING_NS = 3 * 10**9
 
 
 @kernel
-def finished(f: Filter, state: State, belief: Belief) -> Belief:
-    """With the error budget in its covariance, and within its ranges."""
-    if not (f.bounded or belief.sources):
+def finished(f: Filter, state: State, belief: Belief, entry: Entry) -> Belief:
+    """With the entry's trends, with the error budget in its covariance, and within its ranges."""
+    if not (f.bounded or belief.sources or f.trend_count):
         return belief
     assign(belief, state.shown)
+    show_trends(f, entry, state.shown)
     if f.bounded:
         keep_within_bounds(f, state.shown)
         wrap_into_ranges(f, state.shown)
@@ -39,7 +41,7 @@ def finished(f: Filter, state: State, belief: Belief) -> Belief:
 def shown(f: Filter, state: State, step: Step, newest: Entry, looks_ahead: bool) -> Belief:
     """The belief to publish for the loaded checkpoint, which is that of `newest`."""
     if not (state.carry.run_length or f.learner.count or f.reach.totals):
-        return finished(f, state, state.belief)
+        return finished(f, state, state.belief, newest)
     assign(state.belief, state.shown)
     allow_for_hidden_noise(f.learner, state.habits, state.shown)
     if not is_sound(state.shown.x, state.shown.P, f.model.n):
@@ -48,7 +50,7 @@ def shown(f: Filter, state: State, step: Step, newest: Entry, looks_ahead: bool)
         if state.carry.run_length and state.streaks[sensor].length and not state.tracks[sensor].faulty:
             _show_newest_rejection(f, state, step, newest, sensor)
     keep_totals_rising(f, state, state.shown, looks_ahead)
-    return finished(f, state, state.shown)
+    return finished(f, state, state.shown, newest)
 
 
 @kernel

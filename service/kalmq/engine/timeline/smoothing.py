@@ -66,7 +66,7 @@ def smooth_all(f: Filter, state: State, back: Backward, request: Request) -> boo
     # The pass runs backwards, so the estimates are written from the last place to the first.
     while count:
         if yields_estimate(entry):
-            write(f, finished(f, state, state.belief), request, start + count - 1, entry).seq = count
+            write(f, finished(f, state, state.belief, entry), request, start + count - 1, entry).seq = count
             count -= 1
         if count:
             step_back(f, state, back, entry)

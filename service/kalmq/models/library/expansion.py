@@ -11,6 +11,7 @@ from kalmq.config.model import FromLibrary, ModelConfig
 from kalmq.config.schema import FilterConfig
 from kalmq.config.sensor import FieldConfig, SensorConfig
 from kalmq.config.validation import explain
+from kalmq.config.zones import ZoneConfig
 from kalmq.models.library.entries import Entry, Family, entry, entry_names
 from kalmq.models.library.options import NOISE_KINDS, Formula, check_options
 from kalmq.models.library.rendering import Rendered, render
@@ -39,11 +40,18 @@ class _Expansion:
         self._axes: list[str] = [axis for axis in ("x", "y", "z") if axis in config.model.states]
         self._library_states: set[str] = set()
         self._prefixes: set[str] = set()
+        self._zones: dict[str, ZoneConfig] = {}
         self._model = self._expand_model(config.model)
         # Sensors see the model without each other's states, so their order does not matter.
         self._model_context = {"model": self._model, "model_axes": self._axes, "inputs": _inputs(self._model)}
+        self._model_context["model_zones"] = list(self._zones)
         sensors = {key: self._expand_sensor(key, sensor) for key, sensor in config.sensors.items()}
-        self.config = config.model_copy(update={"model": self._model, "sensors": sensors})
+        for key in self._zones.keys() & config.zones.keys():
+            raise SettingError(
+                (*self._location, "zones", key), f'the model has a zone "{key}" too. Rename one.'
+            )
+        expanded = {"model": self._model, "sensors": sensors, "zones": self._zones | config.zones}
+        self.config = config.model_copy(update=expanded)
 
     def _expand_model(self, own: ModelConfig) -> ModelConfig:
         location = (*self._location, "model")
@@ -62,7 +70,11 @@ class _Expansion:
         options = check_options(found, given, location)
         self._axes = ["lat", "lon"] if own.geographic else options.get("axes", list(found.axes))
         rendered = self._render(found, options, {"model": own}, location)
-        model = _validate(ModelConfig, rendered.data | {"parameters": rendered.parameters}, location)
+        data = dict(rendered.data)
+        self._zones = {
+            key: _validate(ZoneConfig, zone, location) for key, zone in data.pop("zones", {}).items()
+        }
+        model = _validate(ModelConfig, data | {"parameters": rendered.parameters}, location)
         self._library_states.update(model.states)
         return _merge(model, own)
 

@@ -25,6 +25,11 @@ class Formula:
 
     text: str
 
+    @property
+    def points(self) -> tuple[tuple[float, float], ...]:
+        """If it is a table."""
+        return parse(self.text).points
+
 
 def _constant(value: Any) -> float:
     try:
@@ -54,6 +59,12 @@ def _formula(value: Any) -> Formula:
     except ExpressionError as error:
         raise ValueError(f"has {error}") from None
     return Formula(" ".join(value.split()))
+
+
+def _table(value: Any) -> Formula:
+    if not isinstance(value, list) or not value or not all(isinstance(row, list) for row in value):
+        raise ValueError("must be a list of pairs, such as [[0, 3.0], [1, 4.2]]")
+    return _formula(str([[_constant(number) for number in row] for row in value]))
 
 
 def _positive(value: Any) -> float | Formula:
@@ -158,6 +169,7 @@ KINDS: dict[str, Callable[[Any], Any]] = {
     "duration": _duration,
     "formulas": _list_of(_formula),
     "names": _list_of(_name, distinct=True),
+    "table": _table,
     "text": _text,
     "paths": _list_of(_text, distinct=True),
     "points": _points,

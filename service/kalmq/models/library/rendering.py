@@ -148,5 +148,6 @@ def _environment() -> "Environment":
         equatorial_radius=Constants.WGS84_a,
         eccentricity_squared=Constants.WGS84_f * (2 - Constants.WGS84_f),
     )
+    environment.filters["identifier"] = lambda text: re.sub(r"[^A-Za-z0-9]+", "_", text)
     environment.tests["name"] = lambda text: text.isascii() and text.isidentifier()
     return environment

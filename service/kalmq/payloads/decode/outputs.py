@@ -77,12 +77,14 @@ def _outputs(config: Config, specs: Mapping[str, FilterSpec]) -> Iterator[_Outpu
             yield _Output((*at, "values"), publish.values, (*usual, "name"), spec, True)
         if publish.smoothed:
             yield _Output((*at, "smoothed", "topic"), publish.smoothed.topic, usual, spec, True)
+        if publish.events and spec.config.zones:
+            yield _Output((*at, "events"), publish.events, usual, spec)
         if publish.rejected is not None:
             yield _Output((*at, "rejected"), publish.rejected, (*usual, "sensor"), spec)
         if spec.config.health.topic is not None:
             yield _Output(("filters", spec.name, "health", "topic"), spec.config.health.topic, usual, spec)
         if publish.home_assistant:
-            for component in ("sensor", "device_tracker"):
+            for component in ("sensor", "binary_sensor", "device_tracker"):
                 template = f"{publish.home_assistant.prefix}/{component}/kalmq/{{device}}/config"
                 yield _Output((*at, "home_assistant", "prefix"), template, ("device",), spec)
 

@@ -1,9 +1,10 @@
-"""Home Assistant's MQTT discovery: a sensor for each quantity, a tracker, and the condition."""
+"""Home Assistant's MQTT discovery: a sensor for each quantity, a tracker, the zones, and the condition."""
 
 import hashlib
 import json
 import math
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
@@ -16,7 +17,8 @@ from kalmq.payloads.decode.units import symbol
 from kalmq.payloads.messages import Publication
 from kalmq.payloads.topics import fill_topic
 
-_CONDITION = "condition"
+_CONDITION, _ZONE = "condition", "zone"
+_NO_ZONE, _TIME_UNTIL = "no zone", "time until "
 _RADIUS_68 = math.sqrt(-2 * math.log(1 - 0.68))
 """The radius that holds 68% of a circular Gaussian, in standard deviations."""
 _STATE_CLASSES: dict[str | None, str] = {
@@ -41,6 +43,9 @@ def announcements(
         unique_id = f"kalmq_{_object_id(spec.name, device, _CONDITION, sensor)}"
         # It stays available while the device is silent, in order to say so.
         configs.append(_condition(spec, sensor, health_topic) | origin | {"unique_id": unique_id})
+    for _, parts, config in _zone_entities(spec):
+        unique_id = f"kalmq_{_object_id(spec.name, device, *parts)}"
+        configs.append(config | shared | {"state_topic": topic, "unique_id": unique_id})
     pairs = zip(config_topics(spec, device), configs, strict=True)
     return [(where, msgspec.json.encode(config), 1, True) for where, config in pairs]
 
@@ -49,6 +54,7 @@ def config_topics(spec: FilterSpec, device: str) -> list[str]:
     options = spec.config.publish.home_assistant or HomeAssistantConfig()
     kinds = [("sensor" if entity else "device_tracker", [name]) for name, entity in _entities(spec)]
     kinds += [("sensor", [_CONDITION, sensor]) for sensor in _health_topics(spec, device)]
+    kinds += [(kind, parts) for kind, parts, _ in _zone_entities(spec)]
     return [
         f"{options.prefix}/{kind}/kalmq/{_object_id(spec.name, device, *parts)}/config"
         for kind, parts in kinds
@@ -62,8 +68,9 @@ def announces(config: dict[str, Any], filter_name: str) -> str | None:
     for group in dict.fromkeys((filter_name, filter_name.rpartition(".")[0])):
         device = title.removesuffix(f" ({group})")
         if owner == {"identifiers": [f"kalmq_{_object_id(group, device)}"], "name": title}:
-            sensor = str(config.get("name")).partition(f"{_CONDITION} of ")[2]
-            parts = [filter_name.rpartition(".")[2]], [_CONDITION, sensor]
+            name = str(config.get("name"))
+            parts = [[filter_name.rpartition(".")[2]], [_CONDITION, name.partition(f"{_CONDITION} of ")[2]]]
+            parts += [[_ZONE, ""], [_ZONE, name, "inside"], [_ZONE, name.removeprefix(_TIME_UNTIL), "eta"]]
             own = [f"kalmq_{_object_id(filter_name, device, *each)}" for each in parts]
             return device if group == filter_name or config.get("unique_id") in own else None
     return None
@@ -78,6 +85,23 @@ def _entities(spec: FilterSpec) -> list[tuple[str, EntityConfig | None]]:
             name: EntityConfig() for name in spec.names if not (geographic and name in ("lat", "lon"))
         }
     return [*entities.items(), *[("location", None)] * geographic]
+
+
+def _zone_entities(spec: FilterSpec) -> Iterator[tuple[str, list[str], dict[str, Any]]]:
+    """Each one's kind, the parts of its id, and its settings. The text None makes an entity unknown."""
+    quantity = spec.name.removeprefix(spec.group).removeprefix(".")
+    if spec.config.zones:
+        template = f"{{{{ value_json['zone'] or '{_NO_ZONE}' }}}}"
+        yield "sensor", [_ZONE, ""], {"name": f"{quantity} {_ZONE}".strip(), "value_template": template}
+    for name, zone in spec.config.zones.items():
+        own = f"value_json['zones'][{json.dumps(name)}]"
+        state = f"{{{{ {{true: 'ON', false: 'OFF'}}.get({own}['inside']) }}}}"
+        kind = {"device_class": "presence"} if zone.when is None or zone.group else {}
+        yield "binary_sensor", [_ZONE, name, "inside"], {"name": name, "value_template": state, **kind}
+        if zone.group is None:
+            time = {"device_class": "duration", "unit_of_measurement": "s", "suggested_display_precision": 0}
+            eta = {"name": _TIME_UNTIL + name, "value_template": f"{{{{ {own}['eta'] }}}}"}
+            yield "sensor", [_ZONE, name, "eta"], eta | time
 
 
 def _health_topics(spec: FilterSpec, device: str) -> dict[str, str]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import repeat
+from operator import itemgetter
 from typing import Any
 
 import msgspec
@@ -16,6 +17,7 @@ from kalmq.models.spec import FilterSpec
 from kalmq.payloads.encode.discovery import announcements, config_topics, offline
 from kalmq.payloads.encode.rejected import REPORTED, rejection_payload
 from kalmq.payloads.encode.sieve import Sieve
+from kalmq.payloads.encode.zones import ZoneEncoder
 from kalmq.payloads.formats.influx import format_line
 from kalmq.payloads.messages import Messages, Publication, Rejection
 from kalmq.payloads.times import one_to_seconds, to_seconds
@@ -61,7 +63,9 @@ class Encoder:
         topic = self._topic
         self._topic_of = lru_cache(_TOPICS_KEPT)(lambda device: fill_devices(topic, [device])[0])
         plain = publish.format == "json" and not (publish.covariance or values) and publish.round is None
-        self._plain_record = _record(_HEAD + (("lat", "lon") if self._position else ())) if plain else None
+        self.zones = ZoneEncoder(spec)
+        keys = _HEAD + ("lat", "lon") * bool(self._position) + ("zone", "zones") * bool(spec.config.zones)
+        self._plain_record = _record(keys) if plain else None
 
     def estimates(self, estimates: Estimates, details: Details | None = None) -> list[Publication]:
         """The first estimate of a device has its Home Assistant discovery in front, if that is on."""
@@ -71,7 +75,7 @@ class Encoder:
         """What `estimates` gives for one. The usual payload takes a short way."""
         if self._plain_record is None:
             return self.estimates(estimate.as_batch())
-        device, time, seq, sensor, outcome, nis, mean, std, _ = astuple(estimate)
+        device, time, seq, sensor, outcome, nis, mean, std, _, zones = astuple(estimate)
         record = self._plain_record(
             self.spec.name,
             device,
@@ -83,6 +87,7 @@ class Encoder:
             _OUTCOMES.get(outcome),
             nis,
             *map(mean.__getitem__, self._position or ()),
+            *(self.zones.one(zones) if zones else ()),
         )
         messages: list[Publication] = [(self._topic_of(device), _JSON.encode(record), *self._flags)]
         return self.announce([device]) + messages if self._announces else messages
@@ -194,7 +199,9 @@ class Encoder:
     def lines(self, estimates: Estimates, records: list[Any], suffix: str = "") -> list[bytes]:
         """Records as InfluxDB line protocol. The measurement is the filter's name and the suffix."""
         lines = []
-        for record, time in zip(msgspec.to_builtins(records), estimates.time.tolist(), strict=True):
+        for record, time in zip(
+            msgspec.json.decode(_JSON.encode(records)), estimates.time.tolist(), strict=True
+        ):
             tags = {"device": record["device"]}
             lines.append(format_line(self.spec.name + suffix, tags, self._flatten(record), time).encode())
         return lines
@@ -203,6 +210,9 @@ class Encoder:
         estimates = self.rounded(estimates)
         if estimates.covariance is not None and self._publish.covariance:
             extra = {"covariance": estimates.covariance.tolist(), **extra}
+        if estimates.zones is not None:
+            standings = self.zones.many(estimates.zones)
+            extra = {"zone": map(itemgetter(0), standings), "zones": map(itemgetter(1), standings), **extra}
         if self._position:
             lat, lon = estimates.mean[:, self._position].T.tolist()
             extra = {"lat": lat, "lon": lon, **extra}
@@ -244,11 +254,15 @@ class Encoder:
         states = self.spec.states
         for i, row in enumerate(record.pop("covariance", ())):
             record |= {f"covariance.{states[i]}.{states[j]}": row[j] for j in range(i, len(row))}
+        for name, zone in record.pop("zones", {}).items():
+            earliest, latest = zone.pop("eta_range", (None, None))
+            zone |= {"eta_earliest": earliest, "eta_latest": latest}
+            record |= {f"zones.{name}.{key}": value for key, value in zone.items()}
         record |= {f"forecast.{key}": value for key, value in forecast.items()}
         for key, value in record.items():
             if isinstance(value, dict):
                 fields |= {f"{key}.{name}": number for name, number in value.items()}
-            elif key not in ("filter", "device", "time") and value is not None and value == value:
+            elif key not in ("filter", "device", "time") and value is not None:
                 fields[key] = value
         return fields
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kalmq.engine.batch import Estimates
+from kalmq.engine.batch import SIDE, Estimates
 from kalmq.models.spec import FilterSpec
 
 _AUTO_STDS = 3.0
@@ -18,6 +18,7 @@ class _Sent:
     time: float = -math.inf
     mean: Sequence[float] = ()
     std: Sequence[float] = ()
+    sides: Sequence[float] = ()
     held: bool = False
     """A newer estimate would have been sent, but for the throttle."""
     alarm: float = math.inf
@@ -42,17 +43,27 @@ class Sieve:
     def choose(self, estimates: Estimates, now: float | None = None, *, forced: bool = False) -> list[int]:
         """The rows to publish, which with `forced` are all. Without `now`, each counts at its own time."""
         times = (estimates.time / 1e9).tolist() if now is None else [now] * len(estimates)
-        columns = estimates.devices, times, estimates.mean.tolist(), estimates.std.tolist()
+        sides = [[]] * len(estimates) if estimates.zones is None else estimates.zones[..., SIDE].tolist()
+        columns = estimates.devices, times, estimates.mean.tolist(), estimates.std.tolist(), sides
         return [row for row, one in enumerate(zip(*columns, strict=True)) if self.passes(*one, forced=forced)]
 
     def passes(
-        self, device: str, time: float, mean: list[float], std: list[float], *, forced: bool = False
+        self,
+        device: str,
+        time: float,
+        mean: list[float],
+        std: list[float],
+        sides: list[float],
+        *,
+        forced: bool = False,
     ) -> bool:
+        """`sides` are those of the zones. A change there is always worth a message."""
         sent = self._sent.get(device) or self._sent.setdefault(device, _Sent())
         pause = abs(time - sent.time)
-        sent.held = not sent.mean or pause >= self._heartbeat or self._has_changed(sent, mean, std)
+        is_news = not sent.mean or sides != sent.sides or self._has_changed(sent, mean, std)
+        sent.held = is_news or pause >= self._heartbeat
         if passes := forced or (sent.held and pause >= self._throttle):
-            sent.time, sent.mean, sent.std, sent.held = time, mean, std, False
+            sent.time, sent.mean, sent.std, sent.sides, sent.held = time, mean, std, sides, False
         self._set_alarm(device, sent, self._next(sent))
         return passes
 

@@ -8,10 +8,12 @@ filters:
   tanks:
     model:
       use: level_trend        # estimates level and level_trend, which is per second
-      noise: auto             # how far the level wanders in a second, apart from its trend
-      trend_noise: auto       # how much the trend changes in a second
+      noise: auto             # how far the level wanders in a second
+      trend_over: 1d          # the trend is meant over about this time
       outputs:
         per_hour: 3600 * level_trend
+    # zones:
+    #   empty: {when: level < 0.1}    # its eta is the time left
     sensors:
       gauge:
         topic: tanks/{device}/level

@@ -1,0 +1,1 @@
+"""Where an estimate stands to the zones, and the events that follow from that."""
