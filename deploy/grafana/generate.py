@@ -160,6 +160,17 @@ def fleet() -> dashboard.Dashboard:
             },
         ),
         graph(
+            "Zones",
+            "Devices that are inside each zone.",
+            {"{{filter}} {{zone}}": f"sum by (filter, zone) (kalmq_zone_devices{{{FLEET}}})"},
+        ),
+        graph(
+            "Entering and leaving",
+            "Events of zones. A rate that is far above what really happens asks for more `certainty`.",
+            {"{{zone}} {{event}}": rate("kalmq_zone_events_total", "zone, event")},
+            "cps",
+        ),
+        graph(
             "NIS",
             "Mean per degree of freedom, gated readings included. Above the band, the filter is too sure "
             "of itself or meets outliers; below it, the noise values are too large.",
@@ -282,6 +293,21 @@ def device() -> dashboard.Dashboard:
             },
         ),
         graph("Uncertainty", "One standard deviation.", {"{{device}} {{state}}": std}),
+        graph(
+            "Zones",
+            "Whether it is inside, and how probable that is. Needs `metrics: {values: true}`.",
+            {
+                "{{device}} {{zone}}": f"kalmq_device_zone_inside{{{DEVICE}}}",
+                "{{device}} {{zone}} probability": f"kalmq_device_zone_probability{{{DEVICE}}}",
+            },
+            "percentunit",
+        ),
+        graph(
+            "Time left",
+            "Until it is expected to enter a zone that it is approaching.",
+            {"{{device}} {{zone}}": f"kalmq_device_zone_eta_seconds{{{DEVICE}}}"},
+            "s",
+        ),
     ]
     result = board("kalmq: device", "kalmq-device")
     result.description("Only the least healthy devices have series, up to `metrics.devices`.")

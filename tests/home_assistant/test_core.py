@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.clients import Listener, publish
+from tests.support.homecomings import preset_with
 from tests.support.needs import free_port, wait_until
 
 pytestmark = pytest.mark.home_assistant
@@ -142,3 +143,44 @@ def test_a_retained_estimate_does_not_bring_an_old_value_back(mosquitto, run_dae
         daemon.start()
         publish(broker, [("in/hall", "21.5")])
         core.shows(HALL, "21.5")
+
+
+def test_zones_show_as_binary_sensors_with_the_zone_and_the_time_left(mosquitto, run_daemon, home_assistant):
+    broker, config = mosquitto(), rooms()
+    room = config["filters"]["room"]
+    room["model"] = {"states": {"value": {"rate": -0.5, "noise": 100}}}
+    room["gate"] = False
+    room["zones"] = {"cold's edge": {"when": "value < 10"}}
+    inside, zone, left = (
+        "binary_sensor.hall_room_cold_s_edge",
+        "sensor.hall_room_zone",
+        "sensor.hall_room_time_until_cold_s_edge",
+    )
+    run_daemon(broker, config, thread=True)
+    with home_assistant(broker) as core:
+        publish(broker, [("in/hall", "10")])
+        core.shows(zone, "no zone")
+        core.shows(inside, "unknown")
+        publish(broker, [("in/hall", "40")])
+        core.shows(inside, "off")
+        wait_until(lambda: core.states[left]["state"] != "unknown")
+        assert float(core.states[left]["state"]) == pytest.approx(60, abs=0.1)
+        publish(broker, [("in/hall", "5")])
+        core.shows(inside, "on")
+        core.shows(zone, "cold's edge")
+        core.shows(left, "unknown")
+
+
+def test_the_room_shows_until_nobody_hears_the_tag(mosquitto, run_daemon, home_assistant):
+    broker, config = mosquitto(), preset_with("rooms", absent_after=6, publish={"home_assistant": True})
+    run_daemon(broker, config | {"metrics": {"interval": 0.5}}, thread=True)
+    with home_assistant(broker) as core:
+        strengths = {"kitchen": -85, "living": -55, "bedroom": -80, "office": -90}
+        publish(
+            broker,
+            [(f"presence/keys/{room}", {"ts": time.time(), "rssi": own}) for room, own in strengths.items()],
+        )
+        core.shows("sensor.keys_presence_zone", "living")
+        core.shows("binary_sensor.keys_presence_living", "on")
+        core.shows("sensor.keys_presence_zone", "no zone")
+        core.shows("binary_sensor.keys_presence_living", "off")

@@ -27,6 +27,9 @@ filters:
   carts:
     health: {{silent_after: 1h}}
     model: {{states: {{x: {{noise: 0.5}}, y: {{noise: 0.5}}}}}}
+    zones:
+      yard: {{x: 0, y: 0, radius: 50}}
+      "<i>east": {{when: x > 30}}
     sensors:
       gps:
         topic: carts
@@ -172,6 +175,14 @@ def test_hostile_id_stays_text_and_its_link_survives_a_reload(page):
     assert page.run("return [document.images.length, document.title]") == [0, "kalmq"]
 
 
+def test_zones_are_listed_and_drawn(page):
+    page.open("good")
+    page.shows("#zones td", "yard", "inside", "100%", "", "<i>east", "outside", "0%", "")
+    yard = page.trace("track", "yard")
+    assert np.hypot(yard["x"], yard["y"]) == pytest.approx(50)
+    assert page.trace("series", "<i>east")["y"] == [30, 30]
+
+
 def test_charts_hold_the_readings_the_estimate_and_the_diagnostics(page, site):
     page.open("good")
     device = site.get("device", filter="carts", device="good")
@@ -223,7 +234,7 @@ def test_at_a_phones_width_nothing_is_wider_than_the_screen(page):
         widths = "return [...document.querySelectorAll('.chart > svg')].map(e => e.clientWidth)"
         wait_until(lambda: all(250 < width < 360 for width in page.run(widths)), what="narrow charts")
         assert page.run("return document.documentElement.scrollWidth") == 360
-        assert page.texts("#devices .chosen .value small") == ["x", "y"]
+        assert page.texts("#devices .chosen .value small") == ["zone", "x", "y"]
     finally:
         page.browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
 

@@ -16,7 +16,7 @@ def with_rate(rate, **settings):
 
 def test_every_operation_has_the_value_of_numpy_and_the_slope_of_finite_differences():
     plain = {"min": np.minimum, "max": np.maximum} | {
-        name: getattr(np, name) for name in FUNCTIONS.keys() - {"min", "max", "fixed"}
+        name: getattr(np, name) for name in FUNCTIONS.keys() - {"min", "max", "fixed", "interp"}
     }
     texts = [
         f"{name}({'a * b' if len(entry.slopes) == 1 else 'a, b'})"
@@ -31,7 +31,11 @@ def test_every_operation_has_the_value_of_numpy_and_the_slope_of_finite_differen
         "a * a if a < b else b",
         "a * (b >= a)",
         "pi * a - b",
+        "a if 0.2 < a < b else 2 * b",
+        "a if a < b and b < 0.5 or not a < 0.5 else b * b",
+        *(f"interp({x}, [[0, 1], [0.25, -2], [0.5, 3], [1, 3.5]])" for x in ("a * b", "a", "a - 1", "a + 1")),
     ]
+    plain["interp"] = lambda x, table: np.interp(x, *np.transpose(table))
     fields = {f"z{index}": {"measures": text, "std": 1} for index, text in enumerate(texts)}
     system = System(make_spec({"a": {}, "b": {}}, {"s": fields}))
 
@@ -108,3 +112,30 @@ def test_names_that_the_generated_code_uses_are_free_for_states():
     states = {"math": {"rate": "out * x1"}, "out": {"rate": "c0"}, "x1": {}, "c0": {}}
     system = System(make_spec(states, {"s": {"z": {"measures": "math", "std": 1}}}))
     assert system.dynamics([1, 2, 3, 4], [])[0].tolist() == [6, 4, 0, 0]
+
+
+def test_a_table_may_be_a_term_in_plain_yaml_and_be_read_by_constants_and_noisy_inputs():
+    model = {
+        "terms": {"curve": [[0, 0], [1, 2], [3, 3]]},
+        "states": {"a": {"rate": "interp(u, curve)", "noise": "interp(2, curve)"}},
+    }
+    system = System(
+        make_spec(model, {"s": {"z": {"measures": "a", "std": 1}, "u": {"sets": "u", "density": 3}}})
+    )
+    rate, _, noise = system.dynamics([0], [0.5])
+    assert (rate.item(), noise.item()) == (1, 2.5**2 + (2 * 3) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("interp(a, [[0, 1], [2, 2], [1, 3]])", r"does not rise \(1 follows 2\)"),
+        ("interp(a, [[0, 1]])", "two or more pairs"),
+        ("interp(a, [[0, b], [1, 2]])", "pairs of numbers"),
+        ("interp(a, b)", "interp without a table"),
+        ("a + [[0, 1], [1, 2]]", "a table in the place of a number"),
+    ],
+)
+def test_a_faulty_table_is_named(text, complaint):
+    with pytest.raises(ConfigError, match=complaint):
+        with_rate(text)

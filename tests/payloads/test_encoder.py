@@ -181,7 +181,9 @@ def test_rejected_messages_are_published_with_their_reasons():
 
 def test_no_estimates_give_no_messages():
     one = estimate()
-    empty = replace(one, **{name: getattr(one, name)[:0] for name in one.__dataclass_fields__})
+    empty = replace(
+        one, **{name: getattr(one, name)[:0] for name in one.__dataclass_fields__ if name != "zones"}
+    )
     assert Encoder(spec(covariance=True)).estimates(empty) == []
 
 

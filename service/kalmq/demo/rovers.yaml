@@ -40,5 +40,8 @@ filters:
         time: ts
         fields:
           heading: {measures: heading, std: 0.1, angle: true}
+    zones:
+      depot: {x: 0, y: 0, radius: 40}
+      off_site: {when: x < -150 or x > 150 or y < -150 or y > 150}
     health:
       silent_after: 10s

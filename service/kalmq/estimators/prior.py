@@ -24,7 +24,7 @@ def prior_of(space: Workspace, device: str | None) -> Prior:
     """Raises `ConfigError` if the model is said to be stationary and is not."""
     spec, structure, n = space.spec, space.structure, space.size
     dynamics, visible = spec.equations.dynamics, len(spec.config.model.states)
-    parameters = spec.equations.parameters.get(device) or spec.equations.parameters[None]
+    parameters = spec.equations.parameters_of(device)
     mean, covariance = np.zeros(n), np.zeros((n, n))
     blank = 0
     for i, (initial, std) in enumerate(zip(dynamics.initial, dynamics.initial_std, strict=True)):

@@ -59,7 +59,7 @@ class Workspace:
 
     def constants(self, device: str | None) -> NDArray[np.float64]:
         equations = self.spec.equations
-        parameters = equations.parameters.get(device) or equations.parameters[None]
+        parameters = equations.parameters_of(device)
         return np.array([constant(parameters) for constant in equations.constants] or [0.0])
 
     def evaluate(self, part: int, *arguments: Any) -> NDArray[np.float64]:

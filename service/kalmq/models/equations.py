@@ -100,6 +100,9 @@ class Equations:
     """The sensor with `interval: ending`, whose inputs describe the interval before their stamp."""
     zones: tuple[Area | Condition, ...]
 
+    def parameters_of(self, device: str | None) -> dict[str, float]:
+        return self.parameters.get(device) or self.parameters[None]
+
     @property
     def size(self) -> int:
         return len(self.dynamics.motion)

@@ -18,6 +18,7 @@ PARTS = {
         broker.latency,
         fairness.fairness,
         broker.scale,
+        broker.zones,
         broker.learning,
         engine.backlog,
         commands.start,

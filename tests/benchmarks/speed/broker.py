@@ -119,6 +119,18 @@ def scale(rounds):
     yield Row("The same: longest hold of the loop, with scrapes", f"{large[2] * 1e3:.0f} ms", "", "")
 
 
+def zones(rounds):
+    """Four circles, three polygons and three conditions, which the cars drive through or past."""
+    square = np.array([[0, 0], [30, 0], [40, 20], [30, 40], [0, 30]])
+    ten = {f"circle{n}": {"x": 120 * n, "y": 40 * n, "radius": 30} for n in range(1, 5)}
+    ten |= {f"polygon{n}": {"polygon": (square + np.array([150 * n, -50])).tolist()} for n in range(1, 4)}
+    ten |= {"fast": {"when": "hypot(vx, vy) > 30"}, "north": {"when": "y > 500"}, "lost": {"when": "x < -99"}}
+    zoned = {"filters": {"cars": STRAIGHT["filters"]["cars"] | {"zones": ten}}}
+    ours, plain = alternate(rounds, *(_crowd(1000, 100, False, each, 0.1) for each in (zoned, STRAIGHT)))
+    rates = f"{1 / ours[0]:,.0f}/s", f"{1 / plain[0]:,.0f}/s, none", f"{plain[0] / ours[0]:.0%}"
+    yield Row("Ten zones, through Mosquitto, 10% late: rate", *rates)
+
+
 def learning(rounds):
     """With both process noises and both stds `auto`."""
     ours, fixed = alternate(rounds, *(_crowd(1000, 100, False, each, 0.1) for each in (LEARNING, STRAIGHT)))

@@ -11,12 +11,17 @@ from tests.support.fleets import Fleet
 WORLDS = {}
 
 
+def filtered_preset(name):
+    """A trend over a given time is no state of the filter, and has tests of its own."""
+    return preset(name).text.replace("trend_over: 1d", "trend_noise: auto")
+
+
 def world(devices, name=None, auto=(), **edits):
     """Register a world for the preset of its name, with numbers for `auto` and keys for its last sensor."""
 
     def register(function):
         added = "".join(f"        {key}: {value}\n" for key, value in edits.items())
-        text = preset(name or function.__name__).text
+        text = filtered_preset(name or function.__name__)
         for value in auto:
             text = text.replace(": auto", f": {value}", 1)
         WORLDS[function.__name__] = function, devices, text + added
@@ -230,27 +235,34 @@ def altitude(fleet):
 CORNERS = [(-1, -1), (1, -1), (1, 1), (-1, 1)]
 
 
+def carried(state):
+    return damped(10)(state) | {"uwb_z": (1 - state["uwb_z"]) / 4}
+
+
 @world(300)
 def uwb(fleet):
     start_moving(fleet, 10, np.sqrt(10 / 2))
-    fleet.start(uwb_bias=fleet.normal(0.05), uwb_scale=fleet.normal(0.02, 1))
+    fleet.start(uwb_bias=fleet.normal(0.05), uwb_scale=fleet.normal(0.02, 1), uwb_z=fleet.normal(0.4, 1))
     common, early = fleet.lasting(0.15), fleet.lasting(0.15)
     for number, (x, y), own in [(n, at, fleet.lasting(0.03)) for n, at in enumerate(CORNERS, 1)] * 12:
-        fleet.advance(0.1, damped(10), vx=1, vy=1)
+        fleet.advance(0.1, carried, vx=1, vy=1, uwb_z=0.4 * np.sqrt(2 / 4))
         line = seen_from(fleet, 15 * x - early * fleet["vx"], 15 * y - early * fleet["vy"])
-        distance = fleet["uwb_scale"] * np.hypot(abs(line), 1.5) + fleet["uwb_bias"] + common + own
+        distance = (
+            fleet["uwb_scale"] * np.hypot(abs(line), 2.5 - fleet["uwb_z"]) + fleet["uwb_bias"] + common + own
+        )
         fleet.send(f"uwb/{{}}/a{number}", range=fleet.normal(0.15, distance))
 
 
-@world(200)
+@world(200, auto=[-60])
 def ble(fleet):
     rooms = zip(["hall", "kitchen", "office", "store"], CORNERS, strict=True)
     receivers = [(name, 12 * x, 12 * y, 2.5) for name, (x, y) in rooms] + [("stairs", 0, 0, 4)]
     fleet.start(x=fleet.normal(5), y=fleet.normal(5))
-    for name, x, y, z, walls in [(*own, fleet.lasting(3)) for own in receivers] * 10:
+    power = -60 + fleet.lasting(2)
+    for name, x, y, z, walls in [(*own, fleet.lasting(4)) for own in receivers] * 10:
         fleet.advance(1, lambda state: {axis: -state[axis] / 100 for axis in "xy"}, x=0.7, y=0.7)
         distance = np.hypot(abs(seen_from(fleet, x, y)), z - 1)
-        fleet.send("ble/{}/" + name, rssi=fleet.normal(6, walls - 60 - 20 * np.log10(distance)))
+        fleet.send("ble/{}/" + name, rssi=fleet.normal(6, walls + power - 25 * np.log10(distance)))
 
 
 def without_budget(text):
@@ -283,7 +295,7 @@ def test_a_budget_covers_most_of_the_errors_that_it_declares(name):
 def test_a_preset_that_learns_does_nearly_as_well_as_one_that_is_told(name):
     simulate, _, told = WORLDS[name]
     simulate(fleet := Fleet(100), 100)
-    learning, knowing = (fleet.fuse(text).since(fleet.seconds / 2) for text in (preset(name).text, told))
+    learning, knowing = (fleet.fuse(text).since(fleet.seconds / 2) for text in (filtered_preset(name), told))
     assert (learning.error.std(axis=0) < 1.15 * knowing.error.std(axis=0)).all()
     assert learning.nees() == pytest.approx(1, abs=0.3)
 

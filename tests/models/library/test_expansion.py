@@ -187,7 +187,11 @@ def test_options_have_valid_defaults_and_are_not_hidden_by_a_key_of_their_block(
     for name in entry_names(family):
         found = entry(family, name)
         assert not found.options.keys() & section.model_fields.keys(), name
-        required = {key: 1 for key, option in found.options.items() if option.required}
+        required = {
+            key: [[0, 1], [1, 2]] if option.kind == "table" else 1
+            for key, option in found.options.items()
+            if option.required
+        }
         assert check_options(found, required, ()).keys() == found.options.keys()
 
 

@@ -21,6 +21,10 @@ _OPERATIONS: dict[str, Callable[..., Any]] = ARITHMETIC | {
     "**": np.power,
     "%": np.mod,
     "if": np.where,
+    "interp": lambda x, table: np.interp(x, *table),
+    "and": lambda a, b: 1.0 * np.logical_and(a, b),
+    "or": lambda a, b: 1.0 * np.logical_or(a, b),
+    "not": lambda a: 1.0 * np.logical_not(a),
     "<": lambda a, b: 1.0 * (a < b),
     "<=": lambda a, b: 1.0 * (a <= b),
     ">": lambda a, b: 1.0 * (a > b),
@@ -40,6 +44,8 @@ def _build(node: Node) -> Formula:
         return lambda scope: scope.get("pi", np.pi)
     if node.name:
         return lambda scope: scope[node.name]
+    if node.points:
+        return lambda _: np.transpose(node.points)
     if not node.arguments:
         value = np.float64(node.number)
         return lambda _: value

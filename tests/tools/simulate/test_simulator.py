@@ -42,8 +42,13 @@ WALK = "states: {x: {noise: 1, initial: 0}}"
 
 @pytest.mark.parametrize(
     "text",
-    [f"{name}({', '.join('ab'[: len(function.slopes)])})" for name, function in FUNCTIONS.items()]
+    [
+        f"{name}({', '.join('ab'[: len(function.slopes)])})"
+        for name, function in FUNCTIONS.items()
+        if name != "interp"
+    ]
     + [
+        "interp(a, [[0.3, 1], [0.6, 4]]) + (a < b and not b > 0.5 or a > 0.6)",
         "-a ** b % 0.3 / pi",
         "a ** 2 if a < b else b",
         "(a <= b) - (a >= b) + (a == b) - 3 * (a != b) + (a > b)",

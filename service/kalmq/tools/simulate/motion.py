@@ -23,5 +23,13 @@ def advance(
     else:
         strides = min(math.ceil(seconds / _STRIDE_S), _MOST_STRIDES)
     for _ in range(strides):
-        state = system.draw(state, 0.0, inputs, seconds / strides, random)
+        state = within_ranges(system, system.draw(state, 0.0, inputs, seconds / strides, random))
+    return state
+
+
+def within_ranges(system: System, state: Array) -> Array:
+    """The range of an angle only says how it is published."""
+    for index, (low, high) in enumerate(system.spec.equations.dynamics.ranges):
+        if not system.periods[index]:
+            state[..., index] = state[..., index].clip(low, high)
     return state

@@ -5,6 +5,7 @@ import numpy as np
 from kalmq.estimators.groups import UNKNOWN_STD
 from kalmq.estimators.system import System
 from kalmq.tools.simulate.arrays import Array
+from kalmq.tools.simulate.motion import within_ranges
 from kalmq.tools.simulate.plan import Plan, Range
 
 _SOMEWHERE = {"lat": (47.0, 47.1), "lon": (8.0, 8.1)}
@@ -33,7 +34,7 @@ def first_states(system: System, plan: Plan, inputs: Array, random: np.random.Ge
     states = system.draw(mean + system.opening(inputs), covariance, inputs, 0.0, random)
     for index, (low, high) in ranges.items():
         states[:, index] = random.uniform(low, high, count)
-    return states
+    return within_ranges(system, states)
 
 
 def middle(low: float, high: float) -> Range:

@@ -15,6 +15,7 @@ from kalmq.models.spec import METRES_A_DEGREE, FilterSpec, SensorSpec
 from kalmq.payloads.decode.units import symbol
 from kalmq.payloads.encode.encoder import Encoder
 from kalmq.web.api.listing import Document, units_of
+from kalmq.web.api.zones import describe_zones
 
 if TYPE_CHECKING:
     from kalmq.engine.engine import History
@@ -44,9 +45,11 @@ def capture_device(shard: "Shard", name: str, device: str) -> Capture | None:
 def describe_device(capture: Capture) -> Document:
     spec, verdicts = capture.spec, capture.health.verdicts
     periods = spec.equations.dynamics.periods[: len(spec.states)] + spec.equations.output_periods
+    device = capture.health.evidence.devices[0]
+    estimate = next(iter(Encoder(spec).documents(capture.latest)), None)
     return {
         "filter": spec.name,
-        "device": capture.health.evidence.devices[0],
+        "device": device,
         "condition": CONDITIONS[capture.health.conditions.device_condition[0]],
         "verdict": LABELS[verdicts.device_verdict[0]],
         "score": float(verdicts.device_score[0]),
@@ -54,7 +57,8 @@ def describe_device(capture: Capture) -> Document:
         "metres_a_degree": METRES_A_DEGREE,
         "periods": {name: period for name, period in zip(spec.names, periods, strict=True) if period},
         "units": units_of(spec),
-        "estimate": next(iter(Encoder(spec).documents(capture.latest)), None),
+        "estimate": estimate,
+        **describe_zones(spec, device, estimate["state"] if estimate else {}),
         "learnt": learnt_values(capture.health.evidence, spec),
         "sensors": [_sensor(capture, index) for index in np.flatnonzero(verdicts.heard[0]).tolist()],
         "timeline": _timeline(spec, capture.history),

@@ -124,6 +124,10 @@ def newest_values(shard: "Shard", rows: list[Row]) -> dict[tuple[str, str], Docu
         for device, received in zip(devices, engine.activity(devices)[1].tolist(), strict=True):
             found[name, device] = {"last_received": received / 1e9, "time": None, "state": {}, "std": {}}
         latest = engine.latest(devices)
+        if latest.zones is not None:
+            standings = shard.lanes[name].encoder.zones.many(latest.zones)
+            for device, (zone, _) in zip(latest.devices, standings, strict=True):
+                found[name, device]["zone"] = zone
         for at, device in enumerate(latest.devices):
             found[name, device] |= {
                 "time": int(latest.time[at]) / 1e9,

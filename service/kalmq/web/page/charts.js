@@ -38,6 +38,16 @@ function dots(name, index, readings, x, y) {
 const shaded = (x, y) => ({ kind: "area", x, y, colour: BAND });
 const estimateLine = (x, y) => ({ kind: "line", name: "estimate", x, y, colour: ACCENT });
 
+const border = (name, x, y, index) => ({ kind: "border", name, x, y, colour: paletteAt(PALETTE.length - 1 - (index % PALETTE.length)) });
+
+// Only a zone that the device is inside widens the view.
+function areas(device) {
+  return device.areas.map(({ zone, outline }, index) => {
+    const [x, y] = [0, 1].map((axis) => [...outline, outline[0]].map((corner) => corner[axis]));
+    return { ...border(zone, x, y, index), aside: !device.estimate?.zones[zone].inside };
+  });
+}
+
 // Runs of readings between the places where an angle wraps.
 function unbroken(readings, name, period = Infinity) {
   const runs = [];
@@ -61,7 +71,7 @@ function drawTrack(device, readings, [across, up], subject) {
     return dots(sensor.sensor, index, fixes, (fix) => fix.fields[x], (fix) => fix.fields[y]);
   });
   const [xs, ys] = [across, up].map((name) => known.map((reading) => reading.state[name]));
-  traces.push(estimateLine(xs, ys));
+  traces.push(estimateLine(xs, ys), ...areas(device));
   const last = known.at(-1);
   if (last) {
     const turn = Array.from({ length: 49 }, (_, step) => (step * Math.PI) / 24);
@@ -92,6 +102,9 @@ function drawSeries(device, readings, name, subject) {
     }
   }
   if (known.length) traces.push(estimateLine(joined(runs, times), joined(runs, (run) => edge(run, 0))));
+  for (const [index, limit] of device.limits.entries()) {
+    if (known.length && limit.name === name) traces.push(border(limit.zone, times([known[0], known.at(-1)]), [limit.value, limit.value], index));
+  }
   const unit = device.units[name] ?? fieldsOf(device).find(({ sensor, field }) => fieldName(sensor, field) === name)?.field.unit;
   const axes = { x: timeAxis(readings), y: { suffix: spaced(unit) } };
   plot("series", traces, { subject: `${subject} ${name}`, title: `${name} over time`, ...axes });

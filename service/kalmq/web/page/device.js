@@ -1,9 +1,10 @@
 // The chosen device: its estimate, its sensors' conditions, and as a second view how the model fits them.
 import { drawAttitude } from "./attitude.js";
 import { drawCharts, quantitiesOf } from "./charts.js";
-import { age, ageOf, badge, byId, element, fill, linkTo, rounded, spaced } from "./text.js";
+import { age, ageOf, badge, byId, duration, element, fill, linkTo, rounded, spaced } from "./text.js";
 
 const MOST_READINGS = 3000;
+const MOST_ZONES = 12;
 const shown = { key: null, device: null, readings: [] };
 
 function withUncertainty({ estimate: { state, std }, geographic, metres_a_degree, units }, name) {
@@ -39,6 +40,25 @@ function fitRow(sensor) {
   );
 }
 
+function zoneRow([name, { inside, probability, eta, eta_range: [earliest, latest] = [] }]) {
+  const range = () => (latest === null ? `${duration(earliest)} or more` : `${duration(earliest)} to ${duration(latest)}`);
+  return element(
+    "tr",
+    "",
+    element("td", "", name),
+    element("td", "", badge(inside ? "ok" : "learning", { true: "inside", false: "outside", null: "unclear" }[inside])),
+    element("td", "number", `${Math.round(100 * probability)}%`),
+    element("td", "", eta === null ? "" : `in ${duration(eta)} (${range()})`),
+  );
+}
+
+// Of many zones, those that the device is in, near or on its way to.
+function zoneRows(zones) {
+  const all = Object.entries(zones);
+  const matters = ([, zone]) => zone.inside || zone.probability > 0 || zone.eta !== null;
+  return (all.length > MOST_ZONES ? all.filter(matters) : all).map(zoneRow);
+}
+
 // The daemon keeps a bounded history. Older readings stay here while the device is open.
 function remember(timeline) {
   const pick = (columns, index) => Object.fromEntries(Object.entries(columns).map(([k, v]) => [k, v[index]]));
@@ -68,6 +88,9 @@ export function showDevice(device, now) {
     element("div", "", element("dt", "", name), element("dd", "", withUncertainty(device, name))),
   );
   fill(byId("estimate"), estimate);
+  const zones = zoneRows(device.estimate?.zones ?? {});
+  byId("zones-card").hidden = !zones.length;
+  fill(byId("zones"), zones);
   const learnt = Object.entries(device.learnt).map(([name, value]) => `${name} ${value?.toPrecision(2) ?? "–"}`);
   byId("learnt").textContent = learnt.length ? `Learnt: ${learnt.join(", ")}` : "";
   fill(byId("conditions"), device.sensors.map((sensor) => conditionRow(sensor, now)));

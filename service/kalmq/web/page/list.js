@@ -28,8 +28,11 @@ export function showCounts(filters, chosenCondition) {
 // A link for each value, since the quantities of one device may each have a filter.
 function valueLinks(device, filter, isChosen) {
   const headline = HEADLINES.find((set) => set.every((name) => name in device.state));
-  return (headline ?? Object.keys(device.state).slice(0, MOST_VALUES)).map((name) => {
-    const value = rounded(device.state[name], device.std[name], 1) + spaced(filter.units[name]);
+  const values = (headline ?? Object.keys(device.state).slice(0, MOST_VALUES)).map((name) => [
+    name,
+    rounded(device.state[name], device.std[name], 1) + spaced(filter.units[name]),
+  ]);
+  return [...(device.zone ? [["zone", device.zone]] : []), ...values].map(([name, value]) => {
     const link = element("a", "value", element("small", "", name.replaceAll("_", " ")), value);
     link.href = linkTo(device);
     if (isChosen && filter.group !== filter.filter) link.setAttribute("aria-current", "true");

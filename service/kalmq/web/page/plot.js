@@ -1,5 +1,6 @@
 // A small SVG chart: dots, lines, shaded areas and bars, with a legend, a readout and zoom by dragging.
-// A trace is {kind, name, x, y, colour}. A null lifts the pen. All text is set as text, never as markup.
+// A trace is {kind, name, x, y, colour}. A null lifts the pen, and one that is `aside` has no say in the range.
+// All text is set as text, never as markup.
 
 const MARGIN = { left: 8, right: 12, top: 6, bottom: 22 };
 const DIGIT_WIDTH = 6.5;
@@ -44,7 +45,8 @@ function ticks(axis, range, count) {
 const quantile = (sorted, share) => sorted[Math.round(share * (sorted.length - 1))];
 
 // Neither a wild reading nor the wide band of a start may flatten the rest.
-function rangeOf(traces, key, axis) {
+function rangeOf(given, key, axis) {
+  const traces = given.filter((trace) => !trace.aside);
   const valuesOf = (part) =>
     part.flatMap((trace) => trace[key]).filter((value) => value !== null).map(axis.scale).sort((a, b) => a - b);
   const all = valuesOf(traces);

@@ -56,10 +56,12 @@ export function rounded(value, std, digits = 2) {
 
 export const spaced = (unit) => (!unit ? "" : unit === "°" ? unit : `\u00a0${unit}`);
 
-export function age(seconds) {
+export function duration(seconds) {
   const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([each]) => seconds >= 2 * each) ?? [1, "s"];
-  return `${Math.max(0, Math.floor(seconds / size))}\u00a0${unit} ago`;
+  return `${Math.max(0, Math.floor(seconds / size))}\u00a0${unit}`;
 }
+
+export const age = (seconds) => `${duration(seconds)} ago`;
 
 // A reading that was delayed is as old as its stamp says, unless that is on the device's own clock.
 export const ageOf = (now, time, lastReceived) => age(now - (time >= OWN_CLOCK_BELOW_S ? time : lastReceived));
