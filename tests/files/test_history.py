@@ -159,3 +159,29 @@ def test_a_long_table_with_the_newest_row_first_is_turned_round_and_a_log_gets_a
     assert not caplog.text
     load(save(tmp_path, "".join(f'{{"ts": {time}, "v": 1, "device": "a"}}\n' for time, _ in rows[:9])))
     assert "Sort it by time" in caplog.text
+
+
+@pytest.mark.parametrize("undated", [["091458", "091459"], ["235958", "235959", "000000"]])
+def test_nmea_fixes_before_the_first_date_get_it_too(tmp_path, undated):
+    dated = "091500" if undated[0] < "1" else "000001"
+    lines = [sentence(f"GPGGA,{time},5954.0,N,01042.0,E,1,08,0.9,40.0,M,,M,,") for time in undated]
+    lines.append(sentence(f"GPRMC,{dated},A,5954.0,N,01042.0,E,0.4,12.0,040326,,,A"))
+    last = datetime.strptime(f"20260304{dated}Z", "%Y%m%d%H%M%S%z").timestamp()
+    times = [row[1] - last for row in table(load(save(tmp_path, b"".join(lines)), TRACK))]
+    assert times == list(range(-len(undated), 1))
+
+
+def test_a_channel_whose_schema_cannot_be_read_is_left_out_alone(tmp_path, caplog, capsys):
+    writer = Writer(file := io.BytesIO())
+    writer.start()
+    schema = writer.register_schema("x/srv/Pump_Event", "ros2msg", b"bool on\n---\nbool done")
+    events, fixes = (
+        writer.register_channel("/pump", "cdr", schema),
+        writer.register_channel("t/car", "json", 0),
+    )
+    writer.add_message(events, T * S, bytes(8), 0)
+    writer.add_message(fixes, T * S, json.dumps({"ts": T, "lat": 1, "lon": 2}).encode(), 0)
+    writer.finish()
+    assert table(load(save(tmp_path, file.getvalue()), TRACK)) == [("car", T, 1, 2)]
+    assert "/pump is left out: its schema" in caplog.text
+    assert "Error" not in "".join(capsys.readouterr())

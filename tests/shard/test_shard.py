@@ -11,9 +11,10 @@ from kalmq.config.loader import validate_config
 from kalmq.daemon.setup import Setup
 from kalmq.engine.batch import Outcome
 from kalmq.shard import snapshots
+from kalmq.shard.holdings import costs
 from kalmq.store.errors import Fenced, StoreUnavailable
 from kalmq.store.opening import open_store
-from kalmq.store.records import partition_of
+from kalmq.store.records import ALL_PARTITIONS, partition_of
 from kalmq.web.metrics import render
 from tests.support.carts import carts, difference, drive, fix, newest, uninterrupted
 from tests.support.shards import Rig
@@ -145,17 +146,80 @@ def test_changed_noise_and_sensors_keep_the_state(store, saved):
     assert after["std"]["vx"] < 0.6
 
 
-def test_changed_states_set_the_old_state_aside_until_the_change_is_undone(store, caplog):
+def reload(rig, settings):
+    setup = Setup(validate_config(settings))
+    rig.shard.reconfigure(setup.config, setup.lanes(rig.shard.lanes))
+    rig.shard.commit()
+
+
+def with_biased_sensor():
+    settings = carts()
+    block = settings["filters"]["carts"]
+    block["model"]["states"]["bias"] = {"noise": 0.001, "initial": 0, "initial_std": 3}
+    fields = {"x": {"measures": "x + bias", "std": 0.5}}
+    block["sensors"]["wheel"] = {"topic": "carts/{device}/wheel", "time": "ts", "fields": fields}
+    return settings
+
+
+def test_a_model_with_none_of_the_states_sets_them_aside_until_the_change_is_undone(store, caplog):
     rig = Rig(store, carts())
     rig.feed(drive(3, 20))
     before = rig.latest()
+    sensors = {"fix": {"topic": "carts/{device}/fix", "fields": {"x": {"measures": "far", "std": 1}}}}
+    reload(rig, carts({"model": {"states": {"far": {"noise": 1}}}, "sensors": sensors}))
+    assert rig.latest() == {}
+    reload(rig, carts())
+    assert rig.latest() == before
+    assert "from (x, y, vx, vy) to (far). The old state of 3 devices is set aside" in caplog.text
+
+
+@pytest.mark.parametrize("way", ["reload", "crash"])
+def test_a_new_state_starts_alone_and_the_others_and_seq_are_kept(store, caplog, way):
+    rig = Rig(store, carts())
+    rig.feed(drive(3, 20))
+    before = rig.latest()
+    if way == "reload":
+        reload(rig, with_biased_sensor())
+    else:
+        Rig(store, with_biased_sensor()).shard.commit()
+    rig = Rig(store, with_biased_sensor())
+    assert rig.latest().keys() == before.keys()
+    for device, after in rig.latest().items():
+        assert after["seq"] == before[device]["seq"]
+        assert after["state"] == pytest.approx(before[device]["state"] | {"bias": 0})
+        assert after["std"] == pytest.approx(before[device]["std"] | {"bias": 3})
+    assert "set aside" not in caplog.text
+    assert [holding.model for holding in store.holdings(ALL_PARTITIONS)] == ["x, y, vx, vy, bias"]
+
+
+def test_undoing_a_change_goes_on_from_the_newest_state(store):
+    rig = Rig(store, carts())
+    rig.feed([fix("a", time.time() - 9), fix("b", time.time() - 9)])
+    reload(rig, with_biased_sensor())
+    rig.feed([fix("a", time.time() - 5, 1.0)])
+    newest = rig.latest()["a"]
+    reload(rig, carts())
+    assert (rig.latest()["a"]["seq"], rig.latest()["a"]["state"]["x"]) == (
+        newest["seq"],
+        newest["state"]["x"],
+    )
+    assert rig.latest().keys() == {"a", "b"}
+
+
+def test_what_a_change_costs_is_told_beforehand_also_of_devices_that_only_the_journal_has(store):
+    rig = Rig(store, carts())
+    rig.feed(drive(3, 20))
+    rig.shard.save(delivered=True)
+    rig.feed([fix("new", time.time())])
+
+    def told(settings):
+        return list(costs(store, Setup(validate_config(settings)).lanes({})))
+
+    assert told(carts()) == ["carts: seq and state of 4 stored devices are kept."]
     renamed = json.loads(json.dumps(carts()).replace('"vy"', '"climb"'))
-    for settings, expected in ((renamed, {}), (carts(), before)):
-        setup = Setup(validate_config(settings))
-        rig.shard.reconfigure(setup.config, setup.lanes(rig.shard.lanes))
-        rig.shard.commit()
-        assert rig.latest() == expected
-    assert "from (x, y, vx, vy) to (x, y, vx, climb). The old state of 3 devices is set aside" in caplog.text
+    assert told(renamed)[0].endswith("are kept. These start afresh: climb. These are dropped: vy.")
+    gone = {"filters": {"trucks": carts()["filters"]["carts"]}}
+    assert told(gone) == ["carts: the filter is gone. The state of 4 stored devices is set aside."]
 
 
 def test_a_reset_device_stays_forgotten_after_a_crash(store):

@@ -23,7 +23,13 @@ class DaemonProcess:
     """The configuration is YAML text or plain data; the broker, a port and a store are filled in."""
 
     def __init__(
-        self, directory: Path, broker_url: str, config: str | dict[str, Any], *, wrapper: Sequence[str] = ()
+        self,
+        directory: Path,
+        broker_url: str,
+        config: str | dict[str, Any],
+        *,
+        wrapper: Sequence[str] = (),
+        flags: Sequence[str] = (),
     ) -> None:
         self.directory = Path(directory)
         self.directory.mkdir(parents=True, exist_ok=True)
@@ -33,7 +39,7 @@ class DaemonProcess:
         self.store_path = self.directory / "kalmq.db"
         self.process: subprocess.Popen | None = None
         self._broker_url = broker_url
-        self._wrapper = wrapper
+        self._wrapper, self._flags = wrapper, flags
         self.configure(config)
 
     def configure(self, config: str | dict[str, Any]) -> None:
@@ -45,7 +51,7 @@ class DaemonProcess:
         self.config_path.write_text(json.dumps(data, indent=1))
 
     def start(self, *, wait: bool = True) -> Self:
-        command = [*self._wrapper, sys.executable, "-m", "kalmq", "run", str(self.config_path)]
+        command = [*self._wrapper, sys.executable, "-m", "kalmq", "run", str(self.config_path), *self._flags]
         with (self.directory / "kalmq.log").open("ab") as log:
             self.process = subprocess.Popen(command, stdout=log, stderr=log)
         if wait:

@@ -11,6 +11,7 @@ from kalmq.config.errors import ConfigError, SettingError
 
 if TYPE_CHECKING:
     from kalmq.config.service import MqttConfig
+    from kalmq.tools.draft import Existing
 
 _PASSWORD = "KALMQ_MQTT_PASSWORD"
 _OR_DRAFT = "Or draft one from your broker: kalmq init --from mqtt://HOST > kalmq.yaml"
@@ -29,6 +30,10 @@ def init(
         typer.Option(
             "--from", metavar="URL|FILE", help="Draft it from a broker, mqtt://host, or from a file."
         ),
+    ] = None,
+    update: Annotated[
+        Path | None,
+        typer.Option(metavar="CONFIG", help="Print this configuration, with what is new in --from added."),
     ] = None,
     topic: Topic = None,
     file_format: FileFormat = None,
@@ -60,6 +65,9 @@ def init(
     is_live = source is not None and names_a_broker(source)
     if login and not is_live:
         raise typer.BadParameter("the options for a broker need --from mqtt://HOST.")
+    if update and source is None:
+        raise typer.BadParameter("--update needs --from, a broker or a file.")
+    existing = _existing(update) if update else None
     if source is None:
         if any((topic, file_format, encoding, decimal, columns, interval)):
             raise typer.BadParameter("the options for reading a file need --from FILE.")
@@ -69,14 +77,24 @@ def init(
     elif is_live:
         if any((file_format, encoding, decimal, columns, interval)):
             raise typer.BadParameter("the options for reading a file need --from FILE.")
-        text = _from_broker(source, login, topic or "#", duration)
+        text = _from_broker(source, login, topic or "#", duration, existing)
     else:
         from kalmq.files import FileOptions
-        from kalmq.tools.draft import draft_config
+        from kalmq.tools.draft import draft_config, update_config
 
         options = FileOptions(topic, file_format, encoding, decimal, columns, interval)
-        text = draft_config(source, options, tell=_tell)
+        if existing:
+            text = update_config(existing, source, options, tell=_tell)
+        else:
+            text = draft_config(source, options, tell=_tell)
     sys.stdout.buffer.write(text.encode())
+
+
+def _existing(path: Path) -> "Existing":
+    from kalmq.config.loader import read_config_text
+    from kalmq.tools.draft import Existing
+
+    return Existing(read_config_text(path), str(path))
 
 
 def _given(settings: dict[str, Any]) -> dict[str, Any]:
@@ -89,18 +107,22 @@ def _tell(line: str) -> None:
     print(line, file=sys.stderr)
 
 
-def _from_broker(url: str, login: dict[str, Any], topic: str, duration: str) -> str:
+def _from_broker(
+    url: str, login: dict[str, Any], topic: str, duration: str, existing: "Existing | None"
+) -> str:
     import tempfile
 
     from kalmq.cli.record import check_topics, seconds_of
     from kalmq.files import FileOptions
-    from kalmq.tools.draft import draft_config
+    from kalmq.tools.draft import draft_config, update_config
     from kalmq.tools.draft.survey import LIMITS, MAX_MESSAGES
     from kalmq.tools.draft.writing import Variable
     from kalmq.transport.listening import listen
 
     check_topics([topic])
     mqtt = _settings(url, login)
+    if existing and not login and str(existing.config.mqtt.address) == str(mqtt.address):
+        mqtt = existing.config.mqtt
     written = _given({"url": str(mqtt.address), "username": mqtt.address.username}) | login
     has_password = mqtt.read_password() and not mqtt.password_file
     written |= {"password": Variable(_PASSWORD)} if has_password else {}
@@ -115,6 +137,8 @@ def _from_broker(url: str, login: dict[str, Any], topic: str, duration: str) -> 
                 f"Nothing came from {mqtt.address}. Try a longer --duration, and check its ACL."
             )
         options = FileOptions(format="recording")
+        if existing:
+            return update_config(existing, recording, options, source=str(mqtt.address), tell=_tell)
         text = draft_config(recording, options, mqtt=written, source=str(mqtt.address), tell=_tell)
     if has_password:
         _tell(f"The draft holds no password. Set {_PASSWORD} for kalmq run.")

@@ -54,8 +54,14 @@ def read_config_text(path: str | os.PathLike[str]) -> str:
     return _NO_BREAK.sub(lambda found: found[0].replace("\u00a0", " "), text)
 
 
-def parse_config(text: str, *, name: str = "configuration") -> Config:
-    """Validate a configuration given as YAML text. Raises `ConfigError`."""
+def parse_config(text: str | dict[str, Any], *, name: str = "configuration") -> Config:
+    """Validate a configuration given as YAML text, or as plain dicts and lists. Raises `ConfigError`."""
+    if isinstance(text, dict):
+        return validate_config(text, Source(name))
+    if not isinstance(text, str):
+        raise TypeError(
+            f"parse_config takes YAML text or a dict, not {type(text).__name__}. load_config reads a file."
+        )
     return validate_config(*parse_yaml(text, name=name))
 
 

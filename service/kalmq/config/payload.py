@@ -157,7 +157,7 @@ class MessageOptions(Section):
     where: dict[str, Condition] = Field(default_factory=dict)
     format: Literal["json", "cbor", "msgpack", "senml", "influx", "sparkplug"] = "json"
     each: str | None = None
-    """The path of an array whose items are readings."""
+    """The path of an array whose items are readings. `[*]` in it is every item, and `*` every key."""
     lists: Texts = Field(default_factory=list)
     """The keys of vectors that a message may give as lists of samples, side by side."""
     bare: bool = True

@@ -17,6 +17,8 @@ from kalmq.daemon.setup import Setup
 from kalmq.shard.lane import Lane
 from kalmq.shard.report import Report
 from kalmq.shard.shard import Shard
+from kalmq.store.errors import StoreInUse, StoreUnavailable
+from kalmq.store.opening import open_store
 from kalmq.web.fleet import Status
 from kalmq.web.metrics import render
 
@@ -24,6 +26,7 @@ T = TypeVar("T")
 
 STALLED_AFTER_S = 10.0
 _STATUS_S = 0.25
+_STANDBY_S = 1.0
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +34,9 @@ log = logging.getLogger(__name__)
 class Daemon(Service):
     """Fusing goes on while a new configuration is checked and compiled."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, *, standby: bool = False) -> None:
+        """On `standby`, `run` waits for a store that is in use or out of reach."""
+        self._standby = standby
         self.ready = threading.Event()
         self._setup = Setup(config)
         self._loop: Loop | None = None
@@ -40,7 +45,7 @@ class Daemon(Service):
         self._reloading: Future[tuple[Setup, dict[str, Lane]]] | None = None
         self._on_reloaded: Callable[[Config], None] | None = None
         self._last_report = Report()
-        super().__init__(config, self._setup.token)
+        super().__init__(config, self._setup.token, standby=standby)
         self._setup.config = self._config
 
     def run(self) -> None:
@@ -48,6 +53,8 @@ class Daemon(Service):
         with self._resources:
             self._greet()
             self._setup.warn()
+            if self._standby and not self._wait_for_store():
+                return
             loop = Loop(self._setup, self._store)
             try:
                 for name, engine in loop.shard.engines.items():
@@ -67,7 +74,7 @@ class Daemon(Service):
     def status(self) -> Status:
         if self._last_turn is not None and (stalled := time.monotonic() - self._last_turn) > STALLED_AFTER_S:
             return Status(False, [f"The loop has not turned for {stalled:.0f} s."])
-        return Status(True, self._problems)
+        return Status(True, self._problems, self._setup.intake.unread.lines)
 
     def ask(self, function: Callable[[Shard], T], device: str | None = None) -> list[T]:
         """See `Fleet`."""
@@ -82,6 +89,24 @@ class Daemon(Service):
             ready = False
         report = Report.sum([self._last_report, self._own_report(ready)])
         return render(report, self._setup.config.metrics.devices)
+
+    def _wait_for_store(self) -> bool:
+        """Returns false if it is stopped first. The broker is left alone, as the session is the other's."""
+        # Compiling now makes the takeover quick.
+        self._setup.lanes({})
+        while not self._stopping:
+            try:
+                self._store = self._resources.enter_context(open_store(self._config.store))
+            except (StoreInUse, StoreUnavailable) as error:
+                cause = "Another kalmq has the store." if isinstance(error, StoreInUse) else error
+                if self._problems != (problems := [f"On standby. {cause}"]):
+                    log.info("%s", *problems)
+                    self._set_problems(problems)
+                time.sleep(_STANDBY_S)
+            else:
+                self._set_problems(["Starting."])
+                return True
+        return False
 
     def _turn_until_stopped(self, loop: Loop) -> None:
         next_status = 0.0

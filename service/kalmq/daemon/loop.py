@@ -11,6 +11,7 @@ from kalmq.shard.lane import Lane
 from kalmq.shard.report import TIME_BUCKETS, Histogram, Report
 from kalmq.shard.shard import Outlet, Shard
 from kalmq.store.errors import StoreUnavailable
+from kalmq.store.opening import is_networked
 from kalmq.store.store import Store
 from kalmq.throttle import Throttle
 from kalmq.transport.bypass import Bypass
@@ -179,6 +180,7 @@ class Loop:
     def _stall(self, error: StoreUnavailable) -> None:
         self._retry_at = time.monotonic() + STORE_RETRY_S
         self.shard.ledger.note_failure(error)
+        self.link.may_connect = not is_networked(self.shard.config.store)
         self._throttle.log(
             "store", lambda: f"Nothing is acknowledged until the store works again. {error}", logging.ERROR
         )
@@ -186,7 +188,7 @@ class Loop:
     def _resume(self) -> None:
         failed = self.shard.ledger.problem is not None
         messages = self.shard.resume()
-        self._retry_at = None
+        self._retry_at, self.link.may_connect = None, True
         if self._held is None:
             self._bypass.send(messages)
         else:

@@ -18,14 +18,14 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-def _daemon(config: Config) -> "Service":
+def make_daemon(config: Config, *, standby: bool = False) -> "Service":
     # Importing takes a second, during which a signal must already be handled.
     from kalmq.daemon.daemon import Daemon
 
-    return Daemon(config)
+    return Daemon(config, standby=standby)
 
 
-def serve(path: Path, make: Callable[[Config], "Service"] = _daemon) -> int:
+def serve(path: Path, make: Callable[[Config], "Service"] = make_daemon) -> int:
     """Run until SIGTERM or SIGINT, reloading on SIGHUP. Returns the exit code. Raises `ConfigError`."""
     load = partial(load_config, path)
     daemon: Service | None = None

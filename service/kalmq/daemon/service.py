@@ -20,8 +20,8 @@ log = logging.getLogger(__name__)
 class Service(Fleet, ABC):
     """`run` blocks on one thread. Everything else may be called from any thread, or from a signal handler."""
 
-    def __init__(self, config: Config, token: str | None) -> None:
-        """Take the store and the ports. Raises `ConfigError` or `OSError`."""
+    def __init__(self, config: Config, token: str | None, *, standby: bool = False) -> None:
+        """Take the ports, and unless on `standby` the store. Raises `ConfigError` or `OSError`."""
         self.running = False
         """Stopping is now more than leaving."""
         self._config = self._first = config
@@ -31,7 +31,8 @@ class Service(Fleet, ABC):
         self._reloads, self._config_valid = Counter({"ok": 0, "failed": 0}), True
         self._version = version("kalmq")
         with contextlib.ExitStack() as stack:
-            self._store = stack.enter_context(open_store(config.store))
+            if not standby:
+                self._store = stack.enter_context(open_store(config.store))
             self._web = WebServer(config.http.address, token, self, self.metrics)
             stack.callback(self._web.close)
             if (address := config.mqtt.address).scheme == "embedded":

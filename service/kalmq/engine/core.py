@@ -97,6 +97,7 @@ class Core:
         self.zones_from = 2 * len(spec.names) + covariance
         """Where their part of an estimate's numbers begins."""
         self.request: Any = Request(numbers_each=self.zones_from + ZONE_NUMBERS * zones)
+        self._entry_of = spec.equations.entry_of
         self._priors = {device: self._prior(space, device) for device in spec.equations.parameters}
         self._profiles = {device: self._profile(space, device) for device in self._priors}
         self._entries, self._devices = Pool(self.shape.entry_size), Pool(self.shape.device_size)
@@ -140,7 +141,7 @@ class Core:
 
     def prior(self, device: str) -> Records:
         """The entry whose checkpoint this device starts from."""
-        return self._priors.get(device, self._priors[None])
+        return self._priors[self._entry_of(device)]
 
     def create(self, name: str, record: bytes | None = None) -> int:
         """Add a device, by default a new one, and return its address."""
@@ -149,7 +150,7 @@ class Core:
         address = self.addresses[name] = self._unused_devices.pop()
         ctypes.memmove(address, record or self._new_device, len(self._new_device))
         device = Device.from_address(address)
-        device.profile = ctypes.addressof(self._profiles.get(name) or self._profiles[None])  # type: ignore[assignment]
+        device.profile = ctypes.addressof(self._profiles[self._entry_of(name)])  # type: ignore[assignment]
         device.key = zlib.crc32(name.encode(errors="surrogatepass"))
         return address
 

@@ -151,7 +151,7 @@ class System:
     def _by_device(self, function: Callable[[str | None], Array]) -> Array:
         if self._devices is None:
             return function(None)
-        own = [device if device in self.spec.equations.parameters else None for device in self._devices]
+        own = list(map(self.spec.equations.entry_of, self._devices))
         results = {device: function(device) for device in set(own)}
         return np.array([results[device] for device in own])
 

@@ -62,7 +62,12 @@ def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
         rows = [row for row in tables[delimiter][layout.start :] if any(row)]
         widths = Counter(map(len, rows))
         width, count = (widths.most_common(1) or [(len(layout.names), 1)])[0]
-        fits = width > 1 and (not layout.names or abs(len(layout.names) - width) <= (len(layout.names) > 1))
+        # Rows may leave out their last cells.
+        is_whole = any(
+            abs(len(layout.names) - one) <= (len(layout.names) > 1) for one in (width, max(widths, default=0))
+        )
+        is_short = 1 < width < len(layout.names) and delimiter != " " and count == len(rows)
+        fits = width > 1 and (not layout.names or is_whole or is_short)
         share = count / max(len(rows), 1) * (0.5 if delimiter == " " else 1)
         return _matches(layout.names, wanted), fits, round(share, 1) if fits else 0
 

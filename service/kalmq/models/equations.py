@@ -1,9 +1,11 @@
 """A filter as bound expressions. A set of states, columns or fields is an integer with one bit for each."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from kalmq.config.sensor import FieldConfig
 from kalmq.models.expressions import ZERO, Node
+from kalmq.models.patterns import first_pattern, patterns_among
 from kalmq.models.scope import Constant, Learnt
 
 MAX_BITS = 60
@@ -93,7 +95,7 @@ class Equations:
     sensors: tuple[SensorEquations, ...]
     constants: tuple[Constant, ...]
     parameters: dict[str | None, dict[str, float]]
-    """By device; None holds the defaults."""
+    """By device id or pattern; None holds the defaults."""
     learnt: tuple[Learnt, ...]
     """The values left `auto`, process noises first. To the equations they are further inputs."""
     leader: int | None
@@ -101,7 +103,17 @@ class Equations:
     zones: tuple[Area | Condition, ...]
 
     def parameters_of(self, device: str | None) -> dict[str, float]:
-        return self.parameters.get(device) or self.parameters[None]
+        return self.parameters[self.entry_of(device)]
+
+    def entry_of(self, device: str | None) -> str | None:
+        """The key of `parameters` that holds for a device: its id, else the first pattern that fits."""
+        if device is None or device in self.parameters:
+            return device
+        return first_pattern(self._patterns, device)
+
+    @cached_property
+    def _patterns(self) -> list[str]:
+        return patterns_among(self.parameters)
 
     @property
     def size(self) -> int:

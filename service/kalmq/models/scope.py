@@ -10,6 +10,7 @@ from kalmq.config.errors import Location, SettingError, suggest
 from kalmq.config.schema import FilterConfig
 from kalmq.models import expressions
 from kalmq.models.expressions import ZERO, ExpressionError, Node, apply, leaves, named, number, substitute
+from kalmq.models.patterns import first_pattern, patterns_among
 
 Constant = Callable[[Mapping[str, float]], float]
 """From the parameters' values to one number."""
@@ -94,7 +95,12 @@ class Scope:
             for key in values.keys() - defaults.keys():
                 remedy = suggest(key, defaults) if defaults else 'Give its default under "parameters".'
                 raise self.error(("devices", device, key), f'unknown parameter "{key}". {remedy}')
-        return {None: defaults, **{device: defaults | values for device, values in config.devices.items()}}
+        sets: dict[str | None, dict[str, float]] = {None: defaults}
+        patterns = patterns_among(config.devices)
+        for key, values in config.devices.items():
+            pattern = None if key in patterns else first_pattern(patterns, key)
+            sets[key] = defaults | (config.devices[pattern] if pattern else {}) | values
+        return sets
 
     def error(self, location: Location, message: str) -> SettingError:
         return SettingError((*self.at, *location), message)

@@ -1,7 +1,7 @@
 """Paths into a decoded payload: `a.b`, `a[0].b`, `a["x.y"]`."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from operator import methodcaller
 from typing import Any
 
@@ -17,6 +17,8 @@ _STEP = re.compile(
     r"""|(?:^|\.)(?P<plain>(?:\\.|[^.\\\[]|\[(?!-?[0-9]+\]|["']))+)""",
     re.DOTALL,
 )
+_MAX_LEAVES = 200
+_MAX_ITEMS = 8
 _INDEX = re.compile(r"-?[0-9]{1,9}")
 
 
@@ -107,3 +109,25 @@ def as_document(value: Any) -> Document:
     if isinstance(value, list):
         return {str(index): item for index, item in enumerate(value)} | {WHOLE: value}
     return {WHOLE: value}
+
+
+def flat(value: Any) -> dict[str, Any]:
+    """The first values of a payload, by path."""
+    found = {}
+    for steps, leaf in _leaves(value, ()):
+        found[path_text(steps)] = leaf
+        if len(found) >= _MAX_LEAVES:
+            break
+    return found
+
+
+def _leaves(value: Any, steps: tuple[str | int, ...]) -> Iterator[tuple[tuple[str | int, ...], Any]]:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            if key.isprintable():
+                yield from _leaves(item, (*steps, key))
+    elif isinstance(value, list):
+        for index, item in enumerate(value[:_MAX_ITEMS]):
+            yield from _leaves(item, (*steps, index))
+    elif value is not None:
+        yield steps, value

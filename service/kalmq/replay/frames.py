@@ -40,9 +40,7 @@ def fuse(
     parts = [columns.empty()]
     file = ReadingFile(source, config, specs, FileOptions(topic), progress=False)
     try:
-        replay(
-            config, specs, file, lambda *given: parts.append(columns.of(*given[:2])), ReplayOptions(smooth)
-        )
+        replay(config, specs, file, lambda *given: parts.append(columns.of(*given)), ReplayOptions(smooth))
     except FileError as error:
         raise FileError(str(error).replace("--topic", "the argument topic")) from None
     frame = pandas.DataFrame({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})

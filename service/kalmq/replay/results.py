@@ -15,7 +15,7 @@ from kalmq.engine.batch import OWN_CLOCK_BELOW_NS, Estimates
 from kalmq.files.options import missing_extra
 from kalmq.models.spec import FilterSpec
 from kalmq.payloads.encode.encoder import Encoder
-from kalmq.replay.columns import TEXT, Columns, Table
+from kalmq.replay.columns import Columns, Table
 from kalmq.replay.run import Sink
 from kalmq.replay.tracks import geojson, gpx
 
@@ -69,8 +69,8 @@ def _csv(file: BinaryIO, specs: Specs) -> Iterator[Sink]:
         writer = csv.writer(text)
         writer.writerow(columns.empty())
 
-        def write(encoder: Encoder, estimates: Estimates, _: list[Any]) -> None:
-            cells = (_cells(key, column) for key, column in columns.of(encoder, estimates).items())
+        def write(encoder: Encoder, estimates: Estimates, records: list[Any]) -> None:
+            cells = (_cells(key, column) for key, column in columns.of(encoder, estimates, records).items())
             writer.writerows(zip(*cells, strict=True))
 
         yield write
@@ -78,8 +78,8 @@ def _csv(file: BinaryIO, specs: Specs) -> Iterator[Sink]:
 
 def _cells(key: str, column: Any) -> list[Any]:
     """A spreadsheet would run text that starts like a formula, so that gets an apostrophe."""
-    if key in TEXT:
-        return [f"'{text}" if text.lstrip(" ").startswith(_FORMULA) else text for text in column]
+    if column.dtype == object:
+        return [f"'{text}" if text and text.lstrip(" ").startswith(_FORMULA) else text for text in column]
     if key == "time":
         pairs = zip(
             column.astype(np.int64).tolist(), np.datetime_as_string(column, timezone="UTC"), strict=True
@@ -98,7 +98,11 @@ def _parquet(file: BinaryIO, specs: Specs) -> Iterator[Sink]:
     except ImportError:
         raise missing_extra("parquet", "Writing Parquet") from None
     columns, parts, rows = Columns(specs), list[Table](), 0
-    kinds = dict.fromkeys(TEXT, arrow.string()) | {"time": arrow.timestamp("us", "UTC"), "seq": arrow.int64()}
+    texts = [key for key, column in columns.empty().items() if column.dtype == object]
+    kinds = dict.fromkeys(texts, arrow.string()) | {
+        "time": arrow.timestamp("us", "UTC"),
+        "seq": arrow.int64(),
+    }
     schema = arrow.schema([(key, kinds.get(key, arrow.float64())) for key in columns.empty()])
 
     def flush() -> None:
@@ -110,9 +114,9 @@ def _parquet(file: BinaryIO, specs: Specs) -> Iterator[Sink]:
         writer.write_table(arrow.table(typed, schema=schema))
         parts.clear()
 
-    def write(encoder: Encoder, estimates: Estimates, _: list[Any]) -> None:
+    def write(encoder: Encoder, estimates: Estimates, records: list[Any]) -> None:
         nonlocal rows
-        parts.append(columns.of(encoder, estimates))
+        parts.append(columns.of(encoder, estimates, records))
         if (rows := rows + len(estimates)) >= _ROW_GROUP:
             rows = 0
             flush()

@@ -17,6 +17,7 @@ from kalmq.payloads.encode.rejected import refusals
 from kalmq.payloads.messages import Messages, Publication, Rejection
 from kalmq.shard.home_assistant import birth_topics
 from kalmq.shard.report import Report, Series
+from kalmq.shard.unread import Unread
 from kalmq.shard.waiting import FEW
 from kalmq.store.store import Store
 from kalmq.throttle import Throttle, quote
@@ -37,6 +38,7 @@ class Intake:
         self.decoder = Decoder(config, specs)
         self.subscriptions: list[str] = list(self.decoder.subscriptions)
         self.counts: Counter[Series] = Counter({("mqtt_unmatched_total",): 0})
+        self.unread = Unread(self.decoder.readers, config.limits)
         self._specs = specs
         self._birth_topics = birth_topics(config)
         self._encoders = {name: Encoder(spec) for name, spec in specs.items() if spec.config.publish.rejected}
@@ -131,6 +133,7 @@ class Intake:
         if (now := time.monotonic()) >= self._next_forgetting:
             self._next_forgetting = now + _TOPICS_KEPT_S
             self.decoder.forget_unused_topics()
+        self.unread.sample(messages, now)
         if len(self._received) == 1:
             self._received[0] += len(messages.topics)
         else:

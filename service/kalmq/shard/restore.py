@@ -2,9 +2,8 @@
 
 import json
 import logging
-import time
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 import numpy as np
@@ -16,6 +15,7 @@ from kalmq.diagnostics.verdict import Verdict
 from kalmq.engine.batch import Reading
 from kalmq.engine.stored.snapshot import IncompatibleState
 from kalmq.models.resolve import resolve
+from kalmq.shard.holdings import to_carry
 from kalmq.shard.lane import Lane
 from kalmq.store import records
 from kalmq.store.errors import StoreError
@@ -35,6 +35,8 @@ class Recovered:
     """By filter, the devices whose newest messages may not have reached the broker."""
     incompatible: set[int] = field(default_factory=set)
     """Layouts whose snapshots the engines could not use."""
+    carried: dict[Holding, str] = field(default_factory=dict)
+    """The snapshots that were restored into another model, and that model."""
 
 
 def recover(store: Store, lanes: Mapping[str, Lane], partitions: Collection[int]) -> Recovered:
@@ -65,34 +67,6 @@ def lanes_of_journal(store: Store, lanes: Mapping[str, Lane], partitions: Collec
     return earlier
 
 
-def review_holdings(
-    holdings: list[Holding], lanes: Mapping[str, Lane], idle_s: float | None
-) -> list[Holding]:
-    """Say what state is set aside, and return what is no longer worth keeping.
-
-    A filter keeps the state of one other model, so that a change can be undone, until that is idle too long.
-    """
-    kept: set[str] = set()
-    unwanted = []
-    for holding in holdings:
-        lane = lanes.get(holding.filter)
-        if lane and lane.layout.model == holding.model:
-            continue
-        if holding.filter in kept or (idle_s and holding.saved < time.time() - idle_s):
-            unwanted.append(holding)
-            continue
-        kept.add(holding.filter)
-        log.warning(
-            "%s: %s. The old state of %d devices is set aside, and comes back if the change is undone.",
-            holding.filter,
-            f"the states changed from ({holding.model}) to ({lane.layout.model})"
-            if lane
-            else "the filter is gone",
-            holding.devices,
-        )
-    return unwanted
-
-
 class _Recovery:
     def __init__(self, store: Store, lanes: Mapping[str, Lane], partitions: Collection[int]) -> None:
         self.store = store
@@ -104,8 +78,13 @@ class _Recovery:
         self.found = Recovered({name: set() for name in lanes})
 
     def run(self) -> Recovered:
+        holdings = self.store.holdings(self.partitions)
         for lane in self.lanes.values():
-            snapshots = self.store.snapshots(lane.layout, self.partitions)
+            stored = lane.layout
+            if earlier := to_carry(holdings, self.layouts.values(), lane.layout):
+                self.found.carried[earlier] = lane.layout.model
+                stored = replace(stored, model=earlier.model)
+            snapshots = self.store.snapshots(stored, self.partitions)
             while chunk := list(islice(snapshots, _CHUNK)):
                 for key in {snapshot.layout for snapshot in chunk} - self.found.incompatible:
                     self._restore(lane, self.layouts[key], [s for s in chunk if s.layout == key])

@@ -16,13 +16,14 @@ from kalmq.payloads.messages import Messages, Publication
 from kalmq.shard import snapshots
 from kalmq.shard.health import HealthTable
 from kalmq.shard.health_metrics import report_health
+from kalmq.shard.holdings import review_holdings
 from kalmq.shard.home_assistant import birth_topics, births
 from kalmq.shard.host_clock import HostClock
 from kalmq.shard.jobs import Job
 from kalmq.shard.lane import Lane
 from kalmq.shard.ledger import Ledger
 from kalmq.shard.report import Report
-from kalmq.shard.restore import lanes_of_journal, recover, review_holdings
+from kalmq.shard.restore import lanes_of_journal, recover
 from kalmq.shard.sweep import remove, sweep
 from kalmq.store import records
 from kalmq.store.records import ALL_PARTITIONS, Kind, partition_of
@@ -253,6 +254,10 @@ class Shard:
         change = self.ledger.change
         change.layouts += [lane.layout for lane in new.values()]
         change.set_aside += found.incompatible
+        change.carry |= found.carried
+        for holding, model in found.carried.items():
+            text = "%s: the states changed from (%s) to (%s). %d devices keep those that are unchanged."
+            log.info(text, holding.filter, holding.model, model, holding.devices)
         for name, devices in found.undelivered.items():
             # A snapshot under this writer's mark keeps them due, once the earlier writer is forgotten.
             lanes[name].changed |= devices
@@ -267,7 +272,8 @@ class Shard:
         self.due = 0.0
 
     def _review_holdings(self) -> None:
-        holdings = self.ledger.store.holdings(self.partitions)
+        carried = self.ledger.change.carry
+        holdings = [one for one in self.ledger.store.holdings(self.partitions) if one not in carried]
         self.ledger.change.drop += review_holdings(holdings, self.lanes, self.config.limits.idle)
 
     def _runnable(self, outlet: Outlet, now: float) -> list[Job]:

@@ -62,7 +62,7 @@ class Layout:
 
     filter: str
     model: str
-    """The names of the states. A filter's snapshots under any other name are set aside."""
+    """The names of the states. A filter's snapshots under another name are carried over or set aside."""
     sensors: dict[str, list[str]]
     """The columns of each sensor's readings, both in order."""
     engine: dict[str, Any]
@@ -153,6 +153,8 @@ class Change:
 
     layouts: list[Layout] = field(default_factory=list)
     drop: list[Holding] = field(default_factory=list)
+    carry: dict[Holding, str] = field(default_factory=dict)
+    """Snapshots that now count as those of another model, which shares states with theirs."""
     set_aside: list[int] = field(default_factory=list)
     """Layouts whose snapshots the engine cannot use, although the states have the same names."""
     entries: list[Entry] = field(default_factory=list)

@@ -193,6 +193,14 @@ class Store:
         for holding in change.drop:
             sql = f"DELETE FROM kalmq_snapshots WHERE filter_name = ? AND model = ? AND {_MINE}"
             database.execute(sql, (holding.filter, holding.model, epoch))
+        for holding, model in change.carry.items():
+            own = f"filter_name = ? AND model = ? AND {_MINE}"
+            # All that can be in the way are the marks of removed devices.
+            database.execute(
+                f"DELETE FROM kalmq_snapshots WHERE removed = 1 AND {own}", (holding.filter, model, epoch)
+            )
+            sql = f"UPDATE kalmq_snapshots SET model = ? WHERE {own}"
+            database.execute(sql, (model, holding.filter, holding.model, epoch))
         for layout_id in change.set_aside:
             sql = f"UPDATE kalmq_snapshots SET model = model || ? WHERE layout = ? AND {_MINE}"
             database.execute(sql, (f" (until run {epoch})", layout_id, epoch))

@@ -54,6 +54,8 @@ class Link:
         """Its own messages are wanted back, as one filter reads another's."""
         self.had_session = False
         """The broker should have a session for us, from this process or an earlier one."""
+        self.may_connect = True
+        """Off while a standby may have taken over, whose session a new connection would take away."""
         self.waiter = Waiter()
         self._throttle = Throttle(log)
         self._connection: Connection | None = None
@@ -252,7 +254,7 @@ class Link:
         return self.listening_since_ns is not None and not busy
 
     def _upkeep(self, now: float) -> None:
-        if self._connection is None:
+        if self._connection is None and self.may_connect:
             self._connect(now)
         if (connection := self._connection) is None:
             return

@@ -1,6 +1,6 @@
 """What the HTTP side sees of whatever holds the devices: one daemon, or many shards."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
@@ -16,6 +16,8 @@ class Status:
     """The loop turns."""
     problems: list[str]
     """Why messages are not being fused and published, in words for an operator."""
+    unread: Sequence[str] = ()
+    """The numbers that have arrived and that no filter takes."""
 
     @property
     def ready(self) -> bool:

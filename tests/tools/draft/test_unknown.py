@@ -81,7 +81,7 @@ def test_dates_that_stay_ambiguous_get_a_warning(tmp_path, caplog):
 
 def test_local_time_is_noticed_by_the_arrivals(tmp_path, caplog):
     lines = [entry({"Time": f"2026-03-04T10:15:{i:02}", "v": v}, T + i) for i, v in enumerate(walk(30))]
-    assert "time" not in only_sensor(draft(tmp_path, lines)[1]["v"])
+    assert "time" not in only_sensor(*draft(tmp_path, lines)[1].values())
     assert "1.0 hours from the arrival time" in caplog.text
 
 

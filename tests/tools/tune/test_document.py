@@ -3,7 +3,7 @@
 import pytest
 
 from kalmq.config.loader import parse_yaml
-from kalmq.tools.tune.document import Document, format_number
+from kalmq.tools.document import Document, format_number
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,8 @@ SENTENCE = re.compile(rb"\$[A-Z]{4,6},[^$]*")
 _USED = (b"RMC", b"GGA", b"GLL", b"VTG", b"ZDA")
 _KNOT = 1852 / 3600
 _HALF_A_DAY = timedelta(hours=12)
+_NO_DATE = datetime(1970, 1, 1, tzinfo=UTC)
+_MOST_WAITING = 100_000
 _NUMBERS = {
     "RMC": {"speed": "spd_over_grnd", "course": "true_course"},
     "VTG": {"speed": "spd_over_grnd_kts", "course": "true_track"},
@@ -31,18 +33,27 @@ class _Sentence(NamedTuple):
 
 
 def read_nmea(batches: Iterable[Lines], device: str, problems: Problems) -> Iterator[Row]:
-    """Fixes from before the first date are on a clock that starts at the first midnight."""
-    last = datetime(1970, 1, 1, tzinfo=UTC)
+    """Fixes from before the first date wait for it. If none comes, their clock starts at the first
+    midnight."""
+    last = _NO_DATE
+    waiting: list[Row] = []
     for moment, group in groupby(_sentences(batches, problems), lambda sentence: sentence.moment):
         sentences = list(group)
         if moment is None:
             continue
         day = next((sentence.day for sentence in sentences if sentence.day), None)
-        now = datetime.combine(day or last.date(), moment, UTC)
-        last = now + timedelta(days=1) if day is None and now < last - _HALF_A_DAY else now
+        counted = datetime.combine(last.date(), moment, UTC)
+        counted += timedelta(days=counted < last - _HALF_A_DAY)
+        last = datetime.combine(day, moment, UTC) if day else counted
+        for _, fix in waiting if day else ():
+            fix["ts"] += (last - counted).total_seconds()
         values = {key: value for sentence in sentences for key, value in sentence.values.items()}
         if "lat" in values:
-            yield sentences[0].line, {"device": device, "ts": last.timestamp(), **values}
+            waiting.append((sentences[0].line, {"device": device, "ts": last.timestamp(), **values}))
+        if last.year > _NO_DATE.year or len(waiting) > _MOST_WAITING:
+            yield from waiting
+            waiting = []
+    yield from waiting
 
 
 def _sentences(batches: Iterable[Lines], problems: Problems) -> Iterator[_Sentence]:

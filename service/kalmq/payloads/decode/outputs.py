@@ -52,6 +52,12 @@ def check_outputs(
     return [name for name in order if any(name in read for read in sources.values())]
 
 
+def own_topics(config: Config, specs: Mapping[str, FilterSpec]) -> list[TopicPattern]:
+    """Patterns for all that the configuration publishes on."""
+    templates = {template for output in _outputs(config, specs) for template in _with_names(output)}
+    return [TopicPattern(re.sub(r"[^/]*\{device\}[^/]*", "+", template)) for template in templates]
+
+
 def _check_names(specs: Mapping[str, FilterSpec]) -> None:
     for spec in specs.values():
         publish, at = spec.config.publish, ("filters", spec.name, "publish")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 import msgspec
@@ -15,6 +16,7 @@ from kalmq.engine.batch import NO_TIME, OWN_CLOCK_BELOW_NS, UNSTAMPED
 from kalmq.models.spec import Column, FilterSpec
 from kalmq.payloads.decode.batches import keep_apart, mark_midway, side_by_side, spread_by_rate
 from kalmq.payloads.decode.columns import ColumnReader, Faults
+from kalmq.payloads.decode.each import Each
 from kalmq.payloads.decode.plausibility import UnitWatch
 from kalmq.payloads.decode.selection import Criterion, DeviceNamer, Levels, Lookup
 from kalmq.payloads.decode.settings import setting
@@ -108,7 +110,7 @@ class SensorReader:
         with setting(self.location, "table"):
             self.table_key = Lookup(config.table.key, self.pattern) if config.table else None
         with setting(self.location, "each"):
-            self.each = Path(config.each) if config.each else None
+            self.each = Each(config.each) if config.each else None
         self.namer = DeviceNamer(config.device, self.pattern, self.location, limits.id_length)
         self._set_up_time(config.time or TimeOptions())
         self._set_up_columns(sensor.columns)
@@ -242,26 +244,21 @@ class SensorReader:
             return [payload]
         if isinstance(payload, Records):
             return (payload or [self._no_value]) if len(payload) <= self._limit else [too_many(self._limit)]
-        shared: Document = {}
         if self.each and isinstance(payload, dict | list):
-            envelope = as_document(payload)
-            items = envelope.get(WHOLE, payload) if self.each.key == WHOLE else self.each.get(envelope)
-            shared = {key: envelope[key] for key in self._roots if key in envelope and type(payload) is dict}
+            items = list(islice(self.each.items(payload, self._roots), self._limit + 1))
         elif isinstance(payload, list) and not self._takes_arrays:
-            items = payload
-            if not all(isinstance(item, dict) for item in items):
+            if not all(isinstance(item, dict) for item in payload):
                 return [BadMessage(Reason.WRONG_TYPE, 'the payload is an array of values. See "each"')]
+            items = [(item, {}) for item in payload]
         elif self.lists and isinstance(payload, dict):
             return side_by_side(payload, self.lists, self._limit)
         else:
             return [self._document(payload)]
-        items = items if isinstance(items, list) else [items]
         if len(items) > self._limit:
             return [too_many(self._limit)]
-        documents = [self._document(item) for item in items]
-        if shared:
-            documents = [shared | one if isinstance(one, dict) else one for one in documents]
-        return documents or [self._no_value]
+        documents = [(self._document(item), around) for item, around in items]
+        whole = [around | one if around and isinstance(one, dict) else one for one, around in documents]
+        return whole or [self._no_value]
 
     def _document(self, value: Any) -> Document | BadMessage:
         if isinstance(value, dict | list):

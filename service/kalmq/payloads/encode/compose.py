@@ -102,10 +102,7 @@ class _Draft:
             return _senml(_flat(document), time_ns)
         if kind == "influx":
             return _line(_flat(document), time_ns // (self.reader.time_options.tick_ns or 1))
-        if self.reader.each:
-            document = {}
-            self.reader.each.put(document, [self.document.get(WHOLE, self.document)])
-        value = document.get(WHOLE, document)
+        value = self.reader.each.wrap(document) if self.reader.each else document.get(WHOLE, document)
         if kind == "cbor":
             import cbor2
 

@@ -206,6 +206,10 @@ class Encoder:
             lines.append(format_line(self.spec.name + suffix, tags, self._flatten(record), time).encode())
         return lines
 
+    def flat(self, records: list[Any]) -> list[dict[str, Any]]:
+        """Each record's values under the names that they have in line protocol."""
+        return list(map(self._flatten, msgspec.json.decode(_JSON.encode(records))))
+
     def _assemble(self, estimates: Estimates, extra: dict[str, Iterable[Any]]) -> list[Any]:
         estimates = self.rounded(estimates)
         if estimates.covariance is not None and self._publish.covariance:

@@ -26,6 +26,11 @@ _SHORT = {
     "cmps": "components",
     "p": "platform",
 }
+_NO_MEASUREMENT = {
+    **dict.fromkeys(("battery", "signal_strength", "linkquality"), "radio and battery"),
+    **dict.fromkeys(("duration", "data_size", "device_temperature"), "housekeeping"),
+}
+"""By Home Assistant's device class, or Zigbee2MQTT's property."""
 _SETTABLE, _PUBLISHED = 2, 1
 """Bits of Zigbee2MQTT's `access`."""
 
@@ -36,6 +41,9 @@ class Hint(NamedTuple):
     device_class: str | None = None
     why_not: str | None = None
     """Why it is no measurement."""
+    is_measured: bool = False
+    """It is said to be a measurement, whatever its name suggests."""
+    is_direction: bool = False
 
 
 class Announced:
@@ -43,12 +51,14 @@ class Announced:
 
     def __init__(self) -> None:
         self.fields: dict[str, dict[str, Hint]] = {}
-        """By topic and path."""
+        """By topic, which may have wildcards, and path."""
         self.names: dict[str, str] = {}
         """Of the device behind a topic."""
         self.zigbee_bases: set[str] = set()
         self.home_assistant: str | None = None
         """Its discovery prefix, if it is in use."""
+        self.tasmota_homes: dict[str, list[str]] = {}
+        """For each pattern under which Tasmota devices report, those of all their topics."""
         self._tasmota: dict[str, dict[str, Any]] = {}
 
     def hear(self, topic: str, payload: bytes) -> bool:
@@ -73,10 +83,22 @@ class Announced:
         """The last readings of each device, as it would send them."""
         for device in self._tasmota.values():
             if isinstance(device.get("t"), str) and isinstance(device.get("sn"), dict):
-                topic = f"tele/{device['t']}/SENSOR"
+                topic = self._tasmota_home(device) + "/SENSOR"
                 if isinstance(device.get("dn"), str) and device["dn"] != "Tasmota":
                     self.names.setdefault(topic, device["dn"])
                 yield topic, msgspec.json.encode(device["sn"])
+
+    def _tasmota_home(self, device: dict[str, Any]) -> str:
+        """The topic under which it reports, from its `FullTopic`."""
+        full, prefixes = _text(device.get("ft")) or "%prefix%/%topic%/", device.get("tp")
+        if not (isinstance(prefixes, list) and len(prefixes) == 3 and all(map(_text, prefixes))):
+            prefixes = ["cmnd", "stat", "tele"]
+        homes = [full.rstrip("/").replace("%prefix%", prefix) for prefix in prefixes]
+        if not set("".join(homes)) & set("{}+#"):
+            patterns = [re.sub(r"[^/]*%\w+%[^/]*", "+", home) for home in homes]
+            self.tasmota_homes[patterns[2].replace("+", "{device}", 1)] = [f"{one}/+" for one in patterns]
+        own = {"topic": device["t"], "hostname": device.get("hn"), "id": str(device.get("mac"))[-6:]}
+        return re.sub(r"%(topic|hostname|id)%", lambda found: str(own[found[1]]), homes[2])
 
     def _zigbee(self, base: str, devices: list[Any]) -> None:
         for device in devices:
@@ -91,7 +113,8 @@ class Announced:
                             if one["access"] & _SETTABLE
                             else one.get("category") and "housekeeping"
                         )
-                        hint = Hint(unit=_text(one.get("unit")), why_not=why)
+                        why = why or _NO_MEASUREMENT.get(one["property"])
+                        hint = Hint(unit=_text(one.get("unit")), why_not=why, is_measured=True)
                         self.fields.setdefault(topic, {}).setdefault(path_text([one["property"]]), hint)
 
     def _discovery(self, levels: list[str], config: dict[str, Any]) -> None:
@@ -111,7 +134,7 @@ class Announced:
         if name := _text(entity.get("device", {}).get("name")):
             self.names[topic] = name
         # A template that computes would give the unit to another number than the one that is sent.
-        if template is None or not (unit or state_class) or set(topic) & set("+#"):
+        if template is None or not (unit or state_class):
             return
         steps = [int(s[3]) if s[3] else "".join(s[:3]) for s in re.findall(_STEP, template["path"] or "")]
         why = (
@@ -119,7 +142,15 @@ class Announced:
             if state_class.startswith("total")
             else entity.get("entity_category") and "housekeeping"
         )
-        hint = Hint(_text(entity.get("name")), unit, _text(entity.get("device_class")), why)
+        device_class = _text(entity.get("device_class"))
+        hint = Hint(
+            _text(entity.get("name")),
+            unit,
+            device_class,
+            why or _NO_MEASUREMENT.get(device_class or ""),
+            is_measured=bool(state_class or device_class),
+            is_direction=state_class == "measurement_angle" or device_class == "wind_direction",
+        )
         self.fields.setdefault(topic, {})[path_text(steps) if steps else BARE] = hint
 
 

@@ -5,10 +5,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from kalmq.payloads.names import kind_of
 from kalmq.payloads.scalars import to_text
 from kalmq.tools.draft.findings import Quantity, Sensor
 from kalmq.tools.draft.grouping import number
-from kalmq.tools.draft.names import kind_of
 from kalmq.tools.draft.survey import Sample, Topic
 
 Key = TypeVar("Key", bound=Hashable)
@@ -20,10 +20,14 @@ def read_export(topic: Topic, lone_name: str) -> Sensor | None:
     columns = {path: None for sample in topic.samples for path in sample.values}
     time = next((key for key in ("last_changed", "last_updated") if key in columns), None)
     if time and {"entity_id", "state"} <= columns.keys():
-        return _home_assistant(topic, time)
-    if {"_time", "_field", "_value"} <= columns.keys():
-        return _influx(topic, [column for column in columns if column not in _NO_TAGS], lone_name)
-    return None
+        sensor = _home_assistant(topic, time)
+    elif {"_time", "_field", "_value"} <= columns.keys():
+        sensor = _influx(topic, [column for column in columns if column not in _NO_TAGS], lone_name)
+    else:
+        return None
+    for quantity in sensor.quantities:
+        quantity.topics = [topic.name]
+    return sensor
 
 
 def _home_assistant(topic: Topic, time: str) -> Sensor:
@@ -37,6 +41,13 @@ def _home_assistant(topic: Topic, time: str) -> Sensor:
     for name, own in alike.items():
         sensor.quantities.append(quantity := Quantity(name, "state", options={"where": {"entity_id": own}}))
         quantity.observe([entities[entity] for entity in own])
+    # A thermostat's state is its mode, and what it measures has columns of its own.
+    for column in ("current_temperature", "current_humidity"):
+        if measured := _series(topic.samples, lambda sample: _cell(sample, "entity_id"), column):
+            quantity = Quantity(column, column, options={"where": {"entity_id": list(measured)}})
+            quantity.observe(list(measured.values()))
+            sensor.quantities.append(quantity)
+            entities |= measured
     sensor.devices = set(entities)
     return sensor
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from kalmq.payloads.messages import BadMessage
+from kalmq.payloads.names import ANY_VALUE, QUANTITY, TIME, last_key, why_not_measured
 from kalmq.payloads.scalars import to_number
 from kalmq.tools.draft.announced import BARE
-from kalmq.tools.draft.names import QUANTITY, why_not_measured
 from kalmq.tools.draft.survey import Topic
 
 _NOT_A_NAME = frozenset({"state", "value", "data", "status", "sensor", "sensors", ""})
@@ -32,7 +32,7 @@ class Group:
     def lone_name(self) -> str | None:
         """For a device that has the topic to itself: the last level that says more than what it measures."""
         levels = [level for level in self.topics[0].name.split("/") if level.lower() not in _NOT_A_NAME]
-        is_bare = self.paths == {BARE}
+        is_bare = _is_bare(self.paths)
         named = [level for level in levels[: -1 if is_bare else None] if not _says_what(level)]
         return next(reversed(named or levels), None)
 
@@ -64,7 +64,7 @@ def group_topics(topics: Iterable[Topic]) -> list[Group]:
                 break
         else:
             clusters.append((kind, paths, [topic]))
-    parts = [part for _, paths, members in clusters for part in _by_quantity(members, paths == {BARE})]
+    parts = [part for _, paths, members in clusters for part in _by_quantity(members, _is_bare(paths))]
     known = {level for part in parts for index in _varying(part) for level in _column(part, index)}
     return [_group(part, known) for part in parts]
 
@@ -76,10 +76,19 @@ def _numeric_paths(topic: Topic) -> set[str]:
     )
 
 
+def _is_bare(paths: set[str]) -> bool:
+    """The payload does not say what its number is: `21.5`, or `{"value": 21.5, "ts": …}`."""
+    keys = {last_key(path) for path in paths - {BARE}}
+    return paths == {BARE} or (
+        any(map(ANY_VALUE.fullmatch, keys))
+        and all(ANY_VALUE.fullmatch(key) or TIME.fullmatch(key) for key in keys)
+    )
+
+
 def _says_what(level: str) -> bool:
-    """Such as `temperature` or `co2`, but not `temp-3`."""
+    """Such as `temperature`, `co2` or `bme280_humidity`, but not `temp-3`."""
     known = QUANTITY.search(level) or why_not_measured(level) or re.fullmatch(r"pm\d+", level)
-    return bool(known) and not re.search(r"\d", re.sub(r"(?i)co2|pm\d+", "", level))
+    return bool(known) and not re.search(r"\d", re.sub(r"(?i)co2|pm\d+|^[a-z]{2,3}\d\w{1,4}_", "", level))
 
 
 def _alike(first: set[str], second: set[str]) -> bool:
@@ -94,11 +103,15 @@ def _column(topics: list[Topic], index: int) -> list[str]:
     return [topic.name.split("/")[index] for topic in topics]
 
 
+def _open_levels(topics: list[Topic]) -> set[int]:
+    return {index for topic in topics for index in topic.open_levels}
+
+
 def _varying(topics: list[Topic]) -> list[int]:
     # A Sparkplug topic's third level is the kind of message.
-    skipped = 2 if topics[0].shape[0] == "sparkplug" else None
+    skipped = _open_levels(topics) | ({2} if topics[0].shape[0] == "sparkplug" else set())
     indices = range(topics[0].name.count("/") + 1)
-    return [index for index in indices if index != skipped and len(set(_column(topics, index))) > 1]
+    return [index for index in indices if index not in skipped and len(set(_column(topics, index))) > 1]
 
 
 def _by_quantity(topics: list[Topic], bare: bool) -> list[list[Topic]]:
@@ -107,7 +120,8 @@ def _by_quantity(topics: list[Topic], bare: bool) -> list[list[Topic]]:
     if not bare or not varying:
         return [topics]
     named = [index for index in varying if any(map(_says_what, _column(topics, index)))]
-    if len(varying) == 1 and not named:
+    announced = {(hint.unit, hint.device_class) for topic in topics for hint in topic.hints.values()}
+    if len(varying) == 1 and not named and len(announced) <= 1:
         return [topics]
     parts: dict[str, list[Topic]] = {}
     for level, topic in zip(_column(topics, (named or varying)[-1]), topics, strict=True):
@@ -116,7 +130,8 @@ def _by_quantity(topics: list[Topic], bare: bool) -> list[list[Topic]]:
 
 
 def _group(topics: list[Topic], known_devices: set[str]) -> Group:
-    levels = topics[0].name.split("/")
+    anything = _open_levels(topics)
+    levels = ["+" if index in anything else level for index, level in enumerate(topics[0].name.split("/"))]
     device_levels = _varying(topics)
     if not device_levels:
         # With one topic, the device is a level that names one elsewhere, or else one that has a digit.

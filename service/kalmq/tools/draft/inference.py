@@ -7,12 +7,14 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
+from kalmq.payloads.decode.each import KEY
+from kalmq.payloads.names import ANY_VALUE, DEVICE, PASSING, TIME, last_key, why_not_measured
 from kalmq.payloads.paths import Path
 from kalmq.payloads.scalars import to_text
 from kalmq.tools.draft.announced import BARE
 from kalmq.tools.draft.findings import Quantity, Sensor
 from kalmq.tools.draft.grouping import Group, number
-from kalmq.tools.draft.names import DEVICE, PASSING, TIME, last_key, why_not_measured
+from kalmq.tools.draft.labels import split_by_label
 from kalmq.tools.draft.stamps import find_times
 from kalmq.tools.draft.survey import Sample
 
@@ -25,6 +27,7 @@ _ENOUGH_TO_VARY = 20
 def infer(group: Group, lone_name: str, *, sortable: bool) -> Sensor:
     """`lone_name` is for a device that nothing names. Rows that are `sortable` may come newest first."""
     sensor = Sensor(group.label, {"topic": "/".join(group.levels)})
+    sensor.topics = [topic.name for topic in group.topics]
     kind, each = group.topics[0].shape
     sensor.settings |= {"format": kind} if kind != "json" else {}
     sensor.settings |= {"each": each} if each else {}
@@ -48,21 +51,22 @@ def infer(group: Group, lone_name: str, *, sortable: bool) -> Sensor:
         fixes = [[sample.values.get(sensor.position[key]) for key in ("lat", "lon")] for sample in samples]
         same = [fixes[one] == fixes[other] for own in ordered for one, other in pairwise(own)]
         sensor.repeats_fixes = 2 * sum(same) > len(same)
+    carried = {topic.name: topic.paths for topic in group.topics}
     taken = {*time_paths, *(sensor.position or {}).values()}
     for path in dict.fromkeys([*counts, *(path for topic in group.topics for path in topic.hints)]):
         hints = [topic.hints[path] for topic in group.topics if path in topic.hints]
-        if path in taken or any(pattern.fullmatch(last_key(path)) for pattern in (TIME, DEVICE)):
+        if path in (*taken, KEY) or any(pattern.fullmatch(last_key(path)) for pattern in (TIME, DEVICE)):
             continue
         values = np.array([number(sample.values.get(path)) for sample in samples])
-        if (
-            hints
-            or 2 * np.isfinite(values).sum() > counts[path]
-            or (path == BARE and np.isfinite(values).any())
-        ):
-            name = Path(path).steps[-1] if path != BARE else (hints and hints[0].device_class) or group.label
-            quantity = Quantity(name, path, why_not=why_not_measured(group.label if path == BARE else path))
-            quantity.observe([values[own] for own in ordered])
+        is_unnamed = path == BARE or bool(ANY_VALUE.fullmatch(last_key(path)))
+        if not (hints or np.isfinite(values).sum() > (0 if is_unnamed else counts[path] / 2)):
+            continue
+        name = (hints and hints[0].device_class) or group.label if is_unnamed else Path(path).steps[-1]
+        whole = Quantity(name, path, why_not=why_not_measured(group.label if is_unnamed else path))
+        whole.topics = [topic for topic, own in carried.items() if path in own]
+        for quantity, chosen in split_by_label(whole, samples, values, ordered, is_unnamed):
             quantity.heed(hints)
+            quantity.observe([values[own[chosen[own]]] for own in ordered])
             if sensor.position and _OF_A_FIX.fullmatch(last_key(path)):
                 quantity.why_not = "details of the fix"
             sensor.quantities += [quantity] if quantity.samples or hints else []
@@ -91,7 +95,10 @@ def _find_devices(
         for p in common
         if DEVICE.fullmatch(last_key(p)) and not PASSING.fullmatch(last_key(p)) and "[" not in p
     ]
-    for path in [path for path in paths if not last_key(path).endswith("name")] or paths:
+    names = [path for path in common if last_key(path).endswith("name")]
+    if KEY in counts:
+        paths, best = [], (0, KEY, [sample.values[KEY] for sample in samples])
+    for path in [path for path in paths if path not in names] or paths:
         ids = [to_text(sample.values.get(path)) or "" for sample in samples]
         distinct = len(set(zip(by_topic, ids, strict=True)))
         # An id that is new in most messages numbers them. One that never comes back numbers sessions.
@@ -104,11 +111,17 @@ def _find_devices(
             f"{one}:{other}" if levels else other for one, other in zip(by_topic, best[2], strict=True)
         ]
         sensor.devices = set(devices)
+        if names and not levels and all(map(str.isdigit, sensor.devices)):
+            pairs = set(
+                zip(devices, (to_text(sample.values.get(names[0])) for sample in samples), strict=True)
+            )
+            is_of_device = "dev" in names[0].lower() and len(pairs) == len(sensor.devices)
+            sensor.use_names(dict(sorted(pairs, key=str)) if is_of_device else {})
         return devices
     if levels:
         sensor.settings |= {"device": levels} if len(levels) > 1 else {}
         sensor.devices = set(map(group.device_of, group.topics))
-        sensor.use_announced_names({group.device_of(topic): topic for topic in group.topics})
+        sensor.use_names({group.device_of(topic): topic.device_name for topic in group.topics})
     else:
         name = group.topics[0].device_name or lone_name
         sensor.settings["device"], sensor.devices = {"id": name}, {name}

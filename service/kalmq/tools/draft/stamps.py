@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +10,27 @@ from kalmq.config.payload import TimeOptions
 from kalmq.engine.batch import NO_TIME, OWN_CLOCK_BELOW_NS
 from kalmq.payloads.dates import AMBIGUOUS
 from kalmq.payloads.formats.records import OFFSET, STAMP
+from kalmq.payloads.names import TIME, last_key
 from kalmq.payloads.times import Clock
 from kalmq.tools.draft.announced import BARE
 from kalmq.tools.draft.findings import Sensor
-from kalmq.tools.draft.names import TIME, last_key
 from kalmq.tools.draft.survey import Sample
 
 _LATEST_NS = 4102444800 * 10**9
+_OF_THE_READING = re.compile(r"fix|gps|gnss|measur|sampl|observ|acqui")
+_OF_ITS_JOURNEY = re.compile(
+    r"server|receiv|rx|ingest|arriv|insert|creat|gateway|upload|process|publish|sent"
+)
+
+
+class _Candidate(NamedTuple):
+    paths: list[str]
+    times: list[int | None]
+    options: dict[str, str]
+    is_epoch: bool
+    distinct: int
+    is_named: bool
+    mean: float
 
 
 def find_times(
@@ -48,11 +63,12 @@ def find_times(
         is_named = bool(TIME.fullmatch(last_key(paths[-1])))
         if len(valid) >= 0.9 * len(samples) and is_named + is_epoch + rises >= 2:
             options = {"format": layout} if ambiguous else {"unit": unit} if unit and not is_epoch else {}
-            found.append(((is_epoch, len(set(valid.tolist())), is_named), paths, times, options))
+            distinct = len(set(valid.tolist()))
+            found.append(_Candidate(paths, times, options, is_epoch, distinct, is_named, float(valid.mean())))
     if not found:
         return arrivals, []
-    (is_epoch, _, _), paths, times, options = max(found, key=lambda entry: entry[0])
-    all_paths = [path for _, some, _, _ in found for path in some]
+    paths, times, options, is_epoch, *_ = _of_the_reading(found)
+    all_paths = [path for one in found for path in one.paths]
     delays = [s.received - t for s, t in zip(samples, times, strict=True) if t and s.received != NO_TIME]
     if is_epoch and delays and abs(np.median(delays)) > 600e9:
         sensor.warnings.append(
@@ -64,6 +80,20 @@ def find_times(
     where = paths if len(paths) > 1 else paths[0]
     sensor.settings["time"] = {"field": where, **options} if options else where
     return times, all_paths
+
+
+def _of_the_reading(found: list[_Candidate]) -> _Candidate:
+    """Of the stamps that change with most messages, and unless a name tells, the earliest: the others were
+    added on the way."""
+    most = max(one.distinct for one in found)
+
+    def merit(one: _Candidate) -> tuple[bool, bool, int, bool, float]:
+        name = " ".join(one.paths).lower()
+        said = bool(_OF_THE_READING.search(name)) - bool(_OF_ITS_JOURNEY.search(name))
+        fine = 2 * one.distinct > most if one.is_epoch else one.distinct == most
+        return one.is_epoch, fine, said, one.is_named, -one.mean if one.is_epoch else 0
+
+    return max(found, key=merit)
 
 
 def _settle_dates(sensor: Sensor, samples: list[Sample], paths: list[str]) -> tuple[str, list[int | None]]:

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,7 +13,8 @@ from kalmq.payloads.formats.influx import parse_lines
 from kalmq.payloads.formats.records import OFFSET, STAMP, Records
 from kalmq.payloads.formats.senml import parse_senml
 from kalmq.payloads.messages import BadMessage
-from kalmq.payloads.paths import path_text
+from kalmq.payloads.paths import flat, path_text
+from kalmq.payloads.topics import TopicPattern
 from kalmq.tools.draft.announced import Announced, Hint
 
 LIMITS = LimitsConfig(payload_bytes=16 << 20)
@@ -24,10 +24,9 @@ _OWN_TOPICS = ("fused/", "smoothed/", "values/", "health/", "rejected/", "kalmq/
 MAX_MESSAGES = 200_000
 _MAX_PAYLOAD = 1 << 20
 _MAX_VALUES = 2_000_000
+_BYTES_FOR_A_VALUE = 32
 _MAX_TOPICS = 5000
-_MAX_SAMPLES = 20_000
-_MAX_LEAVES = 200
-_MAX_ITEMS = 8
+MAX_SAMPLES = 20_000
 
 
 class Sample(NamedTuple):
@@ -38,20 +37,36 @@ class Sample(NamedTuple):
     """Where the message would be in time if the file's messages were evenly spaced."""
 
 
+class Message(NamedTuple):
+    payload: bytes
+    content: Any
+    received: int
+    position: int
+
+
 @dataclass
 class Topic:
     name: str
     example: bytes
-    shapes: Counter[tuple[str, str | None]] = field(default_factory=Counter)
-    """How often each format, and each path of a batch, was seen."""
+    formats: Counter[str] = field(default_factory=Counter)
+    messages: list[Message] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)
     hints: dict[str, Hint] = field(default_factory=dict)
     """What was announced, by path."""
     device_name: str | None = None
+    open_levels: frozenset[int] = frozenset()
+    """Those that an announcement leaves open, such as a gateway's. They do not tell the device."""
+    each: str | None = None
+    """Where its messages hold several readings, once `unfold` has looked."""
+
+    @property
+    def paths(self) -> dict[str, None]:
+        """Those that were heard or announced, in that order."""
+        return dict.fromkeys([*(path for sample in self.samples for path in sample.values), *self.hints])
 
     @property
     def shape(self) -> tuple[str, str | None]:
-        return self.shapes.most_common(1)[0][0] if self.shapes else ("json", None)
+        return self.formats.most_common(1)[0][0] if self.formats else "json", self.each
 
 
 def survey(file: MessageFile, interval_ns: int) -> tuple[dict[str, Topic], Announced]:
@@ -63,13 +78,14 @@ def survey(file: MessageFile, interval_ns: int) -> tuple[dict[str, Topic], Annou
         if name.startswith(_OWN_TOPICS) or (name not in topics and len(topics) >= _MAX_TOPICS):
             return 0
         topic = topics.setdefault(name, Topic(name, payload))
-        if len(topic.samples) >= _MAX_SAMPLES or len(payload) > _MAX_PAYLOAD:
+        if max(len(topic.samples), len(topic.messages)) >= MAX_SAMPLES or len(payload) > _MAX_PAYLOAD:
             return 0
         kind, value = guesser.parse(name, payload)
-        each, documents = _documents(value)
-        topic.shapes[kind, each] += bool(documents)
+        documents = _documents(value)
+        topic.formats[kind] += bool(documents)
+        topic.messages.append(Message(payload, value, received, position))
         topic.samples += [Sample(document, received, position) for document in documents]
-        return sum(map(len, documents))
+        return max(sum(map(len, documents)), len(payload) // _BYTES_FOR_A_VALUE)
 
     values = 0
     batches = (batch.messages for batch in file)
@@ -84,13 +100,29 @@ def survey(file: MessageFile, interval_ns: int) -> tuple[dict[str, Topic], Annou
             break
     for name, payload in announced.tasmota_messages():
         sample(name, payload, NO_TIME, 0)
-    for name, hints in announced.fields.items():
-        topics.setdefault(name, Topic(name, b"")).hints = hints
-    for name, topic in topics.items():
-        topic.device_name = announced.names.get(name)
+    _apply(announced, topics)
+    for topic in topics.values():
         units = {path_text([key]): column.unit for key, column in file.units.items() if column.has_units}
         topic.hints |= {path: Hint(unit=unit) for path, unit in units.items()}
     return topics, announced
+
+
+def _apply(announced: Announced, topics: dict[str, Topic]) -> None:
+    heard = list(topics)
+    for name in {**announced.fields, **announced.names}:
+        levels, matching = name.split("/"), [name] * (name in topics)
+        if "+" in levels or "#" in levels:
+            try:
+                matches = TopicPattern(name).match
+            except ValueError:
+                continue
+            matching = [one for one in heard if matches(one) is not None]
+        if not matching and name in announced.fields and "#" not in levels:
+            topics[name], matching = Topic(name, b""), [name]
+        for topic in map(topics.__getitem__, matching):
+            topic.hints |= announced.fields.get(name, {})
+            topic.device_name = announced.names.get(name, topic.device_name)
+            topic.open_levels |= {index for index, level in enumerate(levels) if level == "+"}
 
 
 class _Guesser:
@@ -120,31 +152,20 @@ class _Guesser:
 
 
 def _is_senml(value: Any) -> bool:
-    return _is_batch(value) and any({"v", "2"} & set(r) and {"n", "bn", "0", "-2"} & set(r) for r in value)
+    return is_batch(value) and any({"v", "2"} & set(r) and {"n", "bn", "0", "-2"} & set(r) for r in value)
 
 
-def _is_batch(value: Any) -> bool:
+def is_batch(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and all(isinstance(item, dict) for item in value)
 
 
-def _documents(value: Any) -> tuple[str | None, list[dict[str, Any]]]:
-    """The path of the batch in a payload, if it has one, and the values of each reading by path."""
+def _documents(value: Any) -> list[dict[str, Any]]:
+    """The values of each reading, by path."""
     if value is None or isinstance(value, BadMessage):
-        return None, []
+        return []
     if isinstance(value, Records):
-        return None, [_record(record) for record in value if isinstance(record, dict)]
-    if _is_batch(value):
-        return None, [_flat(item) for item in value]
-    if isinstance(value, dict):
-        batches = [key for key, item in value.items() if _is_batch(item)]
-        rest = _flat({key: item for key, item in value.items() if key not in batches})
-        # An array beside measured values, such as a list of gateways, only describes the message.
-        if len(batches) == 1 and not any(type(item) is float and item < 1e9 for item in rest.values()):
-            items = [_flat(item) for item in value[batches[0]]]
-            if len(rest) <= 4 and any(type(item) in (int, float) for item in items[0].values()):
-                return path_text(batches), [rest | item for item in items]
-        return None, [rest]
-    return None, [_flat(value)]
+        return [_record(record) for record in value if isinstance(record, dict)]
+    return [flat(item) for item in (value if is_batch(value) else [value])]
 
 
 def _record(record: dict[str, Any]) -> dict[str, Any]:
@@ -155,25 +176,4 @@ def _record(record: dict[str, Any]) -> dict[str, Any]:
         # A SenML value is there under its full name too.
         if not key.startswith("\0") and not (base and key.startswith(base) and key != "bn")
     }
-    return _flat(kept) | {key: record[key] for key in (STAMP, OFFSET) if key in record}
-
-
-def _flat(value: Any) -> dict[str, Any]:
-    flat = {}
-    for steps, leaf in _leaves(value, ()):
-        flat[path_text(steps)] = leaf
-        if len(flat) >= _MAX_LEAVES:
-            break
-    return flat
-
-
-def _leaves(value: Any, steps: tuple[str | int, ...]) -> Iterator[tuple[tuple[str | int, ...], Any]]:
-    if isinstance(value, dict):
-        for key, item in value.items():
-            if key.isprintable():
-                yield from _leaves(item, (*steps, key))
-    elif isinstance(value, list):
-        for index, item in enumerate(value[:_MAX_ITEMS]):
-            yield from _leaves(item, (*steps, index))
-    elif value is not None:
-        yield steps, value
+    return flat(kept) | {key: record[key] for key in (STAMP, OFFSET) if key in record}

@@ -1,7 +1,7 @@
 """Known systems: their presets say how to read them, and the survey says what there is to read."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,12 @@ from kalmq.config.loader import parse_yaml
 from kalmq.config.payload import DeviceOptions
 from kalmq.config.presets import preset
 from kalmq.payloads.decode.selection import DeviceNamer
+from kalmq.payloads.names import DEVICE, TIME, kind_of, last_key, why_not_measured
 from kalmq.payloads.paths import Path
 from kalmq.payloads.topics import TopicPattern
 from kalmq.tools.draft.announced import BARE, Announced
 from kalmq.tools.draft.findings import Quantity, Sensor
 from kalmq.tools.draft.grouping import number
-from kalmq.tools.draft.names import DEVICE, TIME, kind_of, last_key, why_not_measured
 from kalmq.tools.draft.survey import LIMITS, Topic
 
 _ZIGBEE = "zigbee2mqtt"
@@ -34,11 +34,13 @@ class _System:
     whole: bool = False
     """Its preset needs no choice of quantities."""
     usual_units: bool = False
+    home: str = ""
+    """The start of its topics, where an installation may announce another."""
 
 
 _SYSTEMS = (
-    _System(_ZIGBEE, (f"{_ZIGBEE}/#",), usual_units=True),
-    _System("tasmota", ("tele/+/+", "stat/+/+", "cmnd/+/+"), usual_units=True),
+    _System(_ZIGBEE, (f"{_ZIGBEE}/#",), usual_units=True, home=_ZIGBEE),
+    _System("tasmota", ("tele/+/+", "stat/+/+", "cmnd/+/+"), usual_units=True, home="tele/{device}"),
     _System("esphome", ("{device}/+/+/state", "{device}/+/+/command")),
     _System("shelly", ("{device}/events/#", "{device}/status/#"), "params.", usual_units=True),
     _System("owntracks", ("owntracks/#",), whole=True),
@@ -52,12 +54,18 @@ _SYSTEMS = (
 def claim(topics: dict[str, Topic], announced: Announced, used: set[str]) -> Iterator[Sensor]:
     """The sensors of the systems that are there. Their topics leave `topics`, and those read join `used`."""
     for system in _SYSTEMS:
-        for base in sorted(announced.zigbee_bases | {_ZIGBEE}) if system.name == _ZIGBEE else [_ZIGBEE]:
-            if not set(base) & set("{}+#"):
-                yield from _claim(system, base, topics, used)
+        homes = {system.home: system.others}
+        if system.name == _ZIGBEE:
+            homes |= {
+                base: (f"{base}/#",) for base in sorted(announced.zigbee_bases) if not set(base) & set("{}+#")
+            }
+        elif system.name == "tasmota":
+            homes |= {home: tuple(others) for home, others in announced.tasmota_homes.items()}
+        for home, others in homes.items():
+            yield from _claim(replace(system, others=others), home, topics, used)
 
 
-def _claim(system: _System, base: str, topics: dict[str, Topic], used: set[str]) -> Iterator[Sensor]:
+def _claim(system: _System, home: str, topics: dict[str, Topic], used: set[str]) -> Iterator[Sensor]:
     block = next(iter(parse_yaml(preset(system.name).text, name=system.name)[0]["filters"].values()))
     settings = next(iter(block.pop("sensors").values()))
     if not system.whole:
@@ -65,26 +73,26 @@ def _claim(system: _System, base: str, topics: dict[str, Topic], used: set[str])
         dropped = ("use", "field", "fields", "std", *["where"] * (system.name == "rtl_433"))
         settings = {key: value for key, value in settings.items() if key not in dropped}
     settings = {"topic": _ESPHOME_TOPIC} if system.name == "esphome" else settings
-    settings["topic"] = settings["topic"].replace(_ZIGBEE, base)
-    settings |= (
-        {"exclude": [text.replace(_ZIGBEE, base) for text in settings["exclude"]]}
-        if "exclude" in settings
-        else {}
-    )
+    settings["topic"] = settings["topic"].replace(system.home, home)
+    if "exclude" in settings:
+        settings["exclude"] = [text.replace(system.home, home) for text in settings["exclude"]]
     pattern, excluded = TopicPattern(settings["topic"]), list(map(TopicPattern, settings.get("exclude", ())))
     own = [
         (topic, levels)
         for name, topic in topics.items()
         if (levels := pattern.match(name)) is not None and all(one.match(name) is None for one in excluded)
     ]
-    own = [pair for pair in own if system.name != "esphome" or BARE in _paths(pair[0])]
+    own = [pair for pair in own if system.name != "esphome" or BARE in pair[0].paths]
     heard = {levels["device"] for _, levels in own if "device" in levels}
+    own_names = {topic.name for topic, _ in own}
     is_there = bool(own) or system.name == _ZIGBEE or (system.name == "tasmota" and _has_tasmota(topics))
     for text in system.others if is_there else ():
-        for other in {text.replace(_ZIGBEE, base).replace("{device}", device) for device in heard or [""]}:
+        for other in {text.replace("{device}", device) for device in heard or [""]}:
             matches = TopicPattern(other.replace("{", "_").replace("}", "_")).match
             for name in [name for name in topics if matches(name) is not None]:
-                del topics[name]
+                # What else it announces as a measurement is drafted like any other topic.
+                if name in own_names or all(hint.why_not for hint in topics[name].hints.values()):
+                    del topics[name]
     if system.name == _ZIGBEE:
         own = [
             (topic, levels)
@@ -102,18 +110,19 @@ def _claim(system: _System, base: str, topics: dict[str, Topic], used: set[str])
     if not system.whole:
         sensor.quantities = list(_quantities(system, own))
         paths = {quantity.path for quantity in sensor.taken}
-        own = [(topic, levels) for topic, levels in own if paths & {*_paths(topic), levels.get("quantity")}]
+        own = [(topic, levels) for topic, levels in own if paths & {*topic.paths, levels.get("quantity")}]
     namer = DeviceNamer(
         DeviceOptions.model_validate(settings.get("device", {})), pattern, (), LIMITS.id_length
     )
     devices = {
-        device: topic
+        device: topic.device_name
         for topic, levels in own
         for values in [sample.values for sample in topic.samples if namer.in_payload] or [{}]
         if isinstance(device := namer.name(values, levels), str)
     }
     sensor.devices = set(devices)
-    sensor.use_announced_names({} if namer.in_payload or system.name == _ZIGBEE else devices)
+    sensor.topics = [topic.name for topic, _ in own]
+    sensor.use_names({} if namer.in_payload or system.name == _ZIGBEE else devices)
     yield sensor
 
 
@@ -121,14 +130,10 @@ def _has_tasmota(topics: dict[str, Topic]) -> bool:
     return any(name.startswith("tele/") and name.endswith(("/STATE", "/LWT")) for name in topics)
 
 
-def _paths(topic: Topic) -> dict[str, None]:
-    return dict.fromkeys([*(path for sample in topic.samples for path in sample.values), *topic.hints])
-
-
 def _quantities(system: _System, own: list[tuple[Topic, dict[str, str]]]) -> Iterator[Quantity]:
     carriers: dict[tuple[str, str], list[Topic]] = {}
     for topic, levels in own:
-        for path in _paths(topic):
+        for path in topic.paths:
             if "quantity" in levels:
                 carriers.setdefault((levels["quantity"], BARE), []).extend([topic] * (path == BARE))
             elif path.startswith(system.prefix) and path[0] not in "\0.":
@@ -143,7 +148,9 @@ def _quantities(system: _System, own: list[tuple[Topic, dict[str, str]]]) -> Ite
         if system.name == _ZIGBEE and path == "voltage":
             topics = _on_mains(quantity, topics)
         hints = [topic.hints[path] for topic in topics if path in topic.hints]
-        quantity.observe([np.array([number(s.values.get(path)) for s in topic.samples]) for topic in topics])
+        if quantity.why_not and "where" in quantity.options:
+            hints = [hint._replace(is_measured=False) for hint in hints]
+        quantity.topics = [topic.name for topic in topics]
         kind = kind_of(quantity.name)
         quantity.unit = kind.unit if kind and system.usual_units else None
         quantity.heed(hints)
@@ -155,13 +162,14 @@ def _quantities(system: _System, own: list[tuple[Topic, dict[str, str]]]) -> Ite
             ]
             quantity.unit = {"C": "°C", "F": "°F"}.get(named[0], str(named[0])) if named else quantity.unit
             quantity.options["unit_from"] = source
+        quantity.observe([np.array([number(s.values.get(path)) for s in topic.samples]) for topic in topics])
         if quantity.samples or hints:
             yield quantity
 
 
 def _on_mains(voltage: Quantity, topics: list[Topic]) -> list[Topic]:
     """Beside `battery`, Zigbee2MQTT's `voltage` is that of the battery, in mV."""
-    mains = [topic for topic in topics if "battery" not in _paths(topic)]
+    mains = [topic for topic in topics if "battery" not in topic.paths]
     voltage.why_not = None if mains else "radio and battery"
     voltage.options["where"] = {"battery": {"exists": False}}
     return mains or topics

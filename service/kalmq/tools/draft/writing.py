@@ -14,6 +14,8 @@ _BLOCKS = ("mqtt", "filters", "model", "quantities", "sensors", "fields")
 _NAMED = ("filters", "sensors")
 """Their entries are blocks too."""
 _MOST_LISTED = 8
+OFFERED_TITLE = "What you remove of these, kalmq init --update does not add again:"
+OFFERED = "  Drafted for "
 
 
 class Remarked(NamedTuple):
@@ -27,13 +29,17 @@ class Variable(NamedTuple):
     name: str
 
 
-def write_config(settings: dict[str, Any], source: str, left_out: list[str]) -> str:
+def write_config(settings: dict[str, Any], source: str, notes: list[str]) -> str:
     lines = [
         f"# Drafted from {excerpt(source)}. Remove what you do not need.",
         "# Unless a noise is given, each device learns its own.",
         *_lines(settings, "", False),
     ]
-    return "\n".join([*lines, *[""] * bool(left_out), *(f"# {line}" for line in left_out), ""])
+    return "\n".join([*lines, "", *(f"# {line}" for line in notes), ""])
+
+
+def block_text(block: dict[str, Any]) -> str:
+    return "".join(f"{line}\n" for line in _lines(block, "", False))
 
 
 def _lines(block: dict[str, Any], indent: str, named: bool) -> Iterator[str]:
@@ -55,7 +61,9 @@ def _yaml(value: Any) -> str:
         return "{" + ", ".join(f"{_text(key)}: {_yaml(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_yaml, value)) + "]"
-    return _text(value.replace("${", "$${")) if isinstance(value, str) else json.dumps(value)
+    if isinstance(value, str):
+        return _text(value.replace("${", "$${"))
+    return json.dumps(value).removesuffix(".0")
 
 
 def _text(text: str) -> str:
@@ -71,7 +79,24 @@ def taken(sensors: list[Sensor]) -> Iterator[str]:
         names += ["position"] * bool(sensor.position or sensor.system == "owntracks")
         names += ["distance"] * (sensor.system == "espresense")
         if names:
-            yield f"{_listed(names)} of {_listed(sorted(sensor.devices))}"
+            yield f"{_listed(names)} of {_listed([_in_words(one, sensor) for one in sorted(sensor.devices)])}"
+
+
+def _in_words(device: str, sensor: Sensor) -> str:
+    """An id that is just a number gets the word before it in the topic, as in `battery 279`."""
+    before = re.search(r"([^/{}+#]+)/\{", sensor.settings["topic"])
+    is_number = re.fullmatch(r"[0-9]+(:[0-9]+)*", device)
+    return f"{before[1] if before else 'device'} {device}" if is_number else device
+
+
+def offered(sensors: list[Sensor]) -> list[str]:
+    """Notes by which an update knows what the user has removed."""
+    lines = [
+        f"{OFFERED}{json.dumps(sensor.settings['topic'])}: {', '.join(sensor.offers)}"
+        for sensor in sensors
+        if sensor.offers
+    ]
+    return [OFFERED_TITLE, *lines]
 
 
 def left_out(sensors: list[Sensor], topics: list[str]) -> Iterator[str]:
@@ -81,7 +106,7 @@ def left_out(sensors: list[Sensor], topics: list[str]) -> Iterator[str]:
         for quantity in sensor.quantities:
             if quantity.why_not:
                 reasons.setdefault(quantity.why_not, []).append(
-                    quantity.name if quantity.path == BARE else quantity.path
+                    quantity.name if quantity.path == BARE or "where" in quantity.options else quantity.path
                 )
         for why, names in reasons.items():
             yield f"{excerpt(sensor.settings['topic'])}: {_listed(names)} ({why})"

@@ -7,8 +7,8 @@ from typing import Any
 from kalmq.config.errors import Location
 from kalmq.config.schema import FilterConfig
 from kalmq.models.spec import FilterSpec
+from kalmq.tools.document import Document
 from kalmq.tools.tune.comparison import Arena
-from kalmq.tools.tune.document import Document
 
 _WANTED = 0.95
 _LEAST, _MOST = 0.25, 1000.0

@@ -12,7 +12,7 @@ from kalmq.config.model import ParameterConfig
 from kalmq.config.schema import Config, FilterConfig
 from kalmq.models import expressions
 from kalmq.models.library import noise_settings
-from kalmq.tools.tune.document import Document, Place
+from kalmq.tools.document import Document, Place
 
 LEARNT = "auto, so each device learns it as it runs"
 

@@ -10,10 +10,10 @@ from kalmq.config.errors import ConfigError, Location
 from kalmq.config.loader import parse_config, parse_yaml
 from kalmq.engine.batch import Readings
 from kalmq.models.resolve import resolve
+from kalmq.tools.document import Document
 from kalmq.tools.ordering import in_time_order
 from kalmq.tools.tune.comparison import Arena
 from kalmq.tools.tune.coverage import cover, declared_sizes, first_sizes
-from kalmq.tools.tune.document import Document
 from kalmq.tools.tune.findings import FilterTuning, Setting, Tuning
 from kalmq.tools.tune.fit import LEAST_READINGS, Fit, Fitter
 from kalmq.tools.tune.holdout import held_out

@@ -65,7 +65,12 @@ class Api:
                 known["conditions"].update(found["conditions"])
                 known["verdicts"].update(found["verdicts"])
         status = self._fleet.status()
-        head = {"ready": status.ready, "problems": status.problems, "time": time.time()}
+        head = {
+            "ready": status.ready,
+            "problems": status.problems,
+            "unread": status.unread,
+            "time": time.time(),
+        }
         return head | {"filters": list(filters.values())}
 
     def _devices(self, query: Mapping[str, str]) -> Document:

@@ -31,6 +31,8 @@ function showStatus(status) {
   const paused = badge("learning", `paused at ${new Date(1000 * status.time).toLocaleTimeString()}`);
   fill(byId("status"), [view.paused ? paused : now]);
   showProblem(status.problems.join(" "));
+  byId("unread").hidden = !status.unread.length;
+  byId("unread-list").textContent = status.unread.join("\n");
 }
 
 function chosenDevice(list) {

@@ -1,11 +1,12 @@
-"""The user's YAML as text in which single numbers are replaced, so that every other byte stays."""
+"""The user's YAML as text in which numbers are replaced and entries added, so that every other byte stays."""
 
 import json
 import re
 from collections.abc import Mapping
+from textwrap import dedent, indent
 
 from ruamel.yaml import YAML
-from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
+from ruamel.yaml.nodes import CollectionNode, MappingNode, Node, ScalarNode
 
 from kalmq.config.errors import Location
 
@@ -67,6 +68,23 @@ class Document:
             text = text[:start] + new + text[end:]
         return text
 
+    def takes_entries(self, location: Location) -> bool:
+        """Whether a block is written there with a line for each entry, and is shared with no other place."""
+        block = self._find(location)
+        return isinstance(block, MappingNode) and not block.flow_style and not self.is_borrowed(location)
+
+    def with_entries(self, location: Location, lines: str) -> str:
+        """The text with these lines at the end of a block that `takes_entries`."""
+        block = self._find(location)
+        assert block is not None
+        last = _end(block)
+        # A text of several lines ends behind its last line break.
+        end = self.text.find("\n", last - 1) + 1 or len(self.text)
+        added = indent(dedent(lines), " " * block.value[0][0].start_mark.column)
+        added = "\n" * (self.text[end - 1] != "\n") + added
+        newline = "\r\n" if "\r\n" in self.text else "\n"
+        return self.text[:end] + added.replace("\n", newline) + self.text[end:]
+
     def _content(self, node: Node) -> int:
         """Where a node starts, after any anchor or tag."""
         match = _PROPERTIES.match(self.text, node.start_mark.index)
@@ -101,6 +119,14 @@ class Document:
             if node is not None:
                 node = node.value[key] if isinstance(key, int) else _child(node, key)
         return node
+
+
+def _end(node: Node) -> int:
+    """Where its last value ends. A block's own mark is behind the comments that follow it."""
+    if not isinstance(node, CollectionNode) or node.flow_style:
+        return int(node.end_mark.index)
+    parts = [part for pair in node.value for part in pair] if isinstance(node, MappingNode) else node.value
+    return max(map(_end, parts))
 
 
 def _key(key: str | int) -> str:

@@ -20,14 +20,21 @@ QUANTITY = re.compile(
     r"temp|humid|press|volt|current|power|energy|batter|level|speed|dist|rssi|lux|illum|co2|moist|flow|weight",
     re.IGNORECASE,
 )
+ANY_VALUE = re.compile(r"v|val|value|reading|data|measurement|result")
+"""Says nothing of what was measured."""
+LABEL = re.compile(
+    r"(.*_)?(n|name|path|key|type|kind|metric|measure(ment)?|quantity|param(eter)?|variable|field|topic)"
+)
+"""May hold the name of what was measured."""
 
 _NO_MEASUREMENT = {
-    "counters": r"seq|bdseq|f?cnt|count(er)?|f?port|version|index|channel|label|type|table|addr(ess)?|code",
+    "counters": r"seq|bdseq|f?cnt|count(er)?|f?port|version|index|channel|label|type|table|addr(ess)?|code"
+    r"|pgn|src",
     "radio and battery": r"batt(ery)?|v?bat|rssi|snr|link_?quality|lqi|signal|wi_?fi|dr|sf|margin|freq[12]?",
     "housekeeping": r"up_?time|heap|load_?avg|free_?mem(ory)?|ram|loop_time|boot|restarts?|reset|firmware"
     r"|update|sys|device_temperature|internal_temperature|esp32|errors?",
     "settings": r"set_?point|target|calibration|brightness|colou?r|timeout|interval|sensitivity|delay",
-    "meter totals": r"total|today|yesterday|period|aenergy",
+    "meter totals": r"total(?!(_[a-z]+)?_(power|current|voltage))|today|yesterday|period|aenergy|yield\w*",
 }
 _WORDS = {why: re.compile(rf"(?:^|_)(?:{words})(?:_|$)") for why, words in _NO_MEASUREMENT.items()}
 LAST_RESORT = ("radio and battery", "meter totals")
@@ -47,11 +54,12 @@ _KINDS = {
     r"(.*_)?humidity|rh": Kind("humidity", "%"),
     r"(.*_)?moisture": Kind("moisture", "%"),
     r"(.*_)?pressure(_h_pa)?": Kind("pressure", "hPa"),
-    r"(.*_)?apparent_power": Kind("apparent_power", "VA"),
-    r"(.*_)?reactive_power": Kind("reactive_power", "var"),
+    r"(.*_)?(apparent|aprt)_?power": Kind("apparent_power", "VA"),
+    r"(.*_)?reactive_?power": Kind("reactive_power", "var"),
     r"(.*_)?a?power": Kind("power", "W"),
     r"(.*_)?voltage": Kind("voltage", "V"),
     r"(.*_)?current": Kind("current", "A"),
+    r"(.*_)?freq(uency)?": Kind("frequency", "Hz"),
     r"(.*_)?illuminance(_lux)?": Kind("illuminance", "lx"),
     r"(.*_)?(e?_?co2|carbon_dioxide)": Kind("carbon_dioxide", "ppm"),
     r"(.*_)?pm2_?5": Kind("pm25", "μg/m³"),
@@ -78,9 +86,9 @@ def why_not_measured(name: str) -> str | None:
     return next((why for why, pattern in _WORDS.items() if pattern.search(words(name))), None)
 
 
-def identifier(text: str) -> str:
+def identifier(text: str, length: int | None = 40) -> str:
     plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
-    name = re.sub(r"[^a-z0-9]+", "_", words(plain)).strip("_")[:40] or "level"
+    name = re.sub(r"[^a-z0-9]+", "_", words(plain)).strip("_")[:length] or "level"
     return f"reading_{name}" if name in _RESERVED or name[0].isdigit() else name
 
 

@@ -1,0 +1,40 @@
+"""Numbers that no filter takes are told once."""
+
+import json
+import logging
+
+from kalmq.config.loader import parse_config
+from kalmq.daemon.setup import Setup
+from tests.support.carts import as_batch
+
+CONFIG = """
+filters:
+  rooms:
+    quantities: [temperature]
+    sensors:
+      report: {topic: "zigbee/{device}", exclude: zigbee/bridge}
+  boat:
+    quantities:
+      depth: {field: value, where: {path: depth}}
+    sensors:
+      report: {topic: boat, each: "updates[*].values"}
+"""
+
+
+def test_only_new_measurements_are_told_and_only_once(caplog):
+    unread = Setup(parse_config(CONFIG)).intake.unread
+    messages = [
+        ("zigbee/desk", {"temperature": 21, "linkquality": 90, "last_seen": 1772600000, "mode": "on"}),
+        ("zigbee/bridge", {"routers": 3}),
+        ("zigbee/air", {"temperature": 21, "co2": 600}),
+        ("zigbee/cellar", {"co2": 900}),
+        ("boat", {"updates": [{"values": [{"path": "depth", "value": 6}, {"path": "wind", "value": 9}]}]}),
+    ]
+    batch = as_batch(
+        [*((topic, json.dumps(value).encode()) for topic, value in messages), ("zigbee/x", b"{")]
+    )
+    with caplog.at_level(logging.INFO):
+        for second in range(3):
+            unread.sample(batch, second)
+    assert unread.lines == ['"co2" on "zigbee/air"', '"wind: value" on "boat"']
+    assert caplog.text.count("No filter takes") == 2
