@@ -10,7 +10,7 @@ groups:
           runbook: Read the last lines of its log, and start it. The broker keeps QoS 1 messages meanwhile.
 
       - alert: KalmqNotReady
-        expr: kalmq_ready == 0 unless on (job, instance) kalmq_store_writable == 0
+        expr: kalmq_ready == 0 unless on (job, instance) (kalmq_store_writable == 0 or kalmq_standby == 1)
         for: 2m
         labels: {severity: critical}
         annotations:

@@ -75,6 +75,7 @@ def test_a_standby_is_alive_but_not_ready_and_goes_on_where_the_first_was_killed
     second = run_daemon(broker, carts(store=f"sqlite:///{first.store_path}"), wait=False, flags=["--standby"])
     wait_until(lambda: b"On standby" in second.get("/readyz")[1], 60)
     assert [second.get(path)[0] for path in ("/healthz", "/readyz", "/metrics")] == [200, 503, 200]
+    assert (first.metric("kalmq_standby"), second.metric("kalmq_standby")) == (0, 1)
     expected = uninterrupted(carts(), messages)
     with Listener(broker) as heard:
         publish(broker, messages[:250])

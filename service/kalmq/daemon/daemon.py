@@ -98,12 +98,14 @@ class Daemon(Service):
             try:
                 self._store = self._resources.enter_context(open_store(self._config.store))
             except (StoreInUse, StoreUnavailable) as error:
-                cause = "Another kalmq has the store." if isinstance(error, StoreInUse) else error
+                self._stands_by = isinstance(error, StoreInUse)
+                cause = "Another kalmq has the store." if self._stands_by else error
                 if self._problems != (problems := [f"On standby. {cause}"]):
                     log.info("%s", *problems)
                     self._set_problems(problems)
                 time.sleep(_STANDBY_S)
             else:
+                self._stands_by = False
                 self._set_problems(["Starting."])
                 return True
         return False

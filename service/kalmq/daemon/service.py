@@ -25,7 +25,7 @@ class Service(Fleet, ABC):
         self.running = False
         """Stopping is now more than leaving."""
         self._config = self._first = config
-        self._stopping = False
+        self._stopping = self._stands_by = False
         self._last_turn: float | None = None
         self._reload_wanted: tuple[Callable[[], Config], Callable[[Config], None] | None] | None = None
         self._reloads, self._config_valid = Counter({"ok": 0, "failed": 0}), True
@@ -69,7 +69,11 @@ class Service(Fleet, ABC):
 
     def _own_report(self, ready: bool) -> Report:
         report = Report({("config_reloads_total", key): count for key, count in self._reloads.items()})
-        report.values |= {("ready",): ready, ("config_valid",): self._config_valid}
+        report.values |= {
+            ("ready",): ready,
+            ("standby",): self._stands_by,
+            ("config_valid",): self._config_valid,
+        }
         report.add(("build_info", self._version), 1)
         return report
 

@@ -59,6 +59,7 @@ METRICS = {
         ("device_zone_probability", "filter device zone", "The probability that it is inside."),
         ("device_zone_eta_seconds", "filter device zone", "The time until it is expected to enter."),
         ("ready", "", "1 while /readyz answers 200."),
+        ("standby", "", "1 while it waits for another kalmq to let go of the store."),
         ("build_info", "version", "Always 1."),
         ("mqtt_connected", "", "1 while connected to the broker."),
         ("mqtt_connections_total", "", "Connections that the broker accepted."),

@@ -18,8 +18,6 @@ from tests.support.brokers import Mosquitto
 from tests.support.daemon import DaemonProcess
 from tests.support.shards import Rig
 
-RELEASED = "1c4f851"
-
 
 def replay(rounds):
     readings = fleet(1000, 1000)
@@ -63,24 +61,22 @@ def _until_ready(daemon):
     return watch.seconds
 
 
-def _start(broker, source):
+def _start(broker):
     """With an empty cache, and again."""
     with tempfile.TemporaryDirectory() as name:
-        environment = ["env", f"PYTHONPATH={source}", f"KALMQ_CACHE={name}/cache"]
-        daemon = DaemonProcess(Path(name), broker.url, STRAIGHT, wrapper=environment)
+        daemon = DaemonProcess(Path(name), broker.url, STRAIGHT, wrapper=["env", f"KALMQ_CACHE={name}/cache"])
         return _until_ready(daemon), _until_ready(daemon)
 
 
 def start(rounds):
-    """It takes the first release from git's history."""
     with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name, "broker")) as broker:
-        root = Path(__file__).parents[3]
-        archive = subprocess.check_output(["git", "archive", RELEASED, "service"], cwd=root)
-        subprocess.run(["tar", "-x", "-C", name], input=archive, check=True)
-        runs = (partial(_start, broker, Path(each, "service")) for each in (root, name))
-        ours, theirs = alternate(rounds, *runs)
-    for work, now, then in zip(("First start to ready", "Later starts"), ours, theirs, strict=True):
-        yield Row(work, f"{now:.1f} s", f"{then:.1f} s, release {RELEASED}", f"{now / then:.2f}× the time")
+        [(first, later)] = alternate(rounds, partial(_start, broker))
+    yield Row(
+        "A later start, to ready",
+        f"{later:.1f} s",
+        f"{first:.1f} s, the first",
+        f"{later / first:.2f}× the time",
+    )
 
 
 def restart(rounds):
