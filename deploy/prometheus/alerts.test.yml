@@ -26,6 +26,8 @@ tests:
       - {series: 'kalmq_ready{instance="well"}', values: 1x30}
       - {series: 'kalmq_ready{instance="cut-off"}', values: 0x30}
       - {series: 'kalmq_ready{instance="full"}', values: 0x30}
+      - {series: 'kalmq_ready{instance="spare"}', values: 0x30}
+      - {series: 'kalmq_standby{instance="spare"}', values: 1x30}
       - {series: 'kalmq_store_writable{instance="cut-off"}', values: 1x30}
       - {series: 'kalmq_store_writable{instance="full"}', values: 0x30}
       - {series: 'kalmq_mqtt_connections_total{instance="well"}', values: 1x10 2x20}

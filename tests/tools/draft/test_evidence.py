@@ -87,7 +87,7 @@ def test_a_buffered_fix_has_its_own_time_and_its_device_a_name(tmp_path, arrived
 
     found = Drafted(tmp_path, [position(i) for i in range(90)])
     assert [estimate["time"] for estimate in found.estimates] == [T + 30 * i for i in range(90)]
-    assert max(abs(one["lon"] - 11 - i / 300) for i, one in enumerate(found.estimates)) < 1.3e-3  # 100 m
+    assert max(abs(one["lon"] - 11 - i / 300) for i, one in enumerate(found.estimates)) < 2e-4
     assert "position of van" in found.taken
 
 

@@ -122,7 +122,7 @@ def receiver(**more):
 def test_a_precise_receiver_that_states_no_accuracy_is_not_locked_out(tmp_path):
     run, raw = receiver()
     found = score(tune(run, tmp_path)[0], run)
-    assert found.error < 1.3 * raw < score(run.config, run).error
+    assert max(found.error, score(run.config, run).error) < 1.3 * raw
     assert found.coverage > 85 and 0.5 < found.ratio < 1.7
 
 

@@ -14,13 +14,16 @@ from kalmq.estimators.groups import Belief
 from kalmq.estimators.learning.learner import allow_for_hidden_noise
 from kalmq.estimators.observation import USABLE, observe
 from kalmq.estimators.smoother import assign
-from kalmq.kernels.algebra import add_scaled, apply, dot, fill, has, is_sound
-from kalmq.kernels.native import kernel, row
+from kalmq.kernels.algebra import add_scaled, apply, dot, fill, has, is_sound, wrap
+from kalmq.kernels.maths import square
+from kalmq.kernels.native import Floats, kernel, row
 
 _FURTHEST = 256
 """Entries to look back for a rejected reading."""
 _COASTING_NS = 3 * 10**9
 """For so long a tracker whose fixes are rejected is shown to move on. Then it is shown where it last was."""
+_ON_ITS_WAY = 0.5
+"""A fix that misses by less than this share of the way since the last one still shows that it went on."""
 
 
 @kernel
@@ -93,6 +96,19 @@ def _show_doubt(f: Filter, state: State, step: Step, entry: Entry, nothing_used_
     # A fix that does not fit is no reason to think that the journey went on as before.
     before = step.oldest.earlier
     if nothing_used_since and before and step.entries == streak and entry.time - before.time > _COASTING_NS:
-        for i in range(n):
-            if has(f.place & reading.sensor.direct, i):
-                belief.x[i] = f.shape.x[before][i]
+        _show_last_place(f, belief, before, f.place & reading.sensor.direct, shift, Ph)
+
+
+@kernel
+def _show_last_place(f: Filter, belief: Belief, before: Entry, place: int, miss: Floats, way: Floats) -> None:
+    """Unless the rejected fix, `miss` away, lies where the journey would have led. `way` is overwritten."""
+    n, missed = f.model.n, 0.0
+    for i in range(n):
+        way[i] = wrap(belief.x[i] - f.shape.x[before][i], belief.periods[i]) if has(place, i) else 0.0
+        missed += square(miss[i]) if has(place, i) else 0.0
+    if missed < square(_ON_ITS_WAY) * dot(way, way, n):
+        return
+    for i in range(n):
+        belief.x[i] = f.shape.x[before][i] if has(place, i) else belief.x[i]
+        # It may well have moved on.
+        add_scaled(row(belief.P, i, n), way[i], way, n)

@@ -14,6 +14,7 @@ Block = dict[str, Any]
 
 _MOST_QUANTITIES = 24
 _MOST_FILTERS = 30
+_SPARSE_S = 10
 _TOO_MANY = "too many"
 _OWN_TOPICS = ["fused/#", "health/#", "kalmq/#"]
 
@@ -130,6 +131,10 @@ def _one(members: list[tuple[Sensor, Quantity | None]]) -> Block:
         if own is None:
             reading: Block = {"repeats": "ignore"} if sensor.repeats_fixes else {}
             reading |= {"use": "gps", **(sensor.position or {}), "std": "auto"}
+            if sensor.seconds_between_fixes >= _SPARSE_S:
+                reading["std"] = Remarked(
+                    10, "metres; the fixes are too far apart to tell noise from movement"
+                )
             reading["systematic"] = Remarked(2, "metres that do not average out; it widens the published std")
         else:
             field = {"measures": state, "std": "auto"} | ({"to": own.unit} if own.unit else {}) | own.options

@@ -91,6 +91,7 @@ class Sensor:
     position: dict[str, str] | None = None
     """The paths of a GPS fix, by the name of the `gps` sensor's option."""
     repeats_fixes: bool = False
+    seconds_between_fixes: float = 0.0
     system: str | None = None
     filter: dict[str, Any] = field(default_factory=dict)
     """Settings of its filter. With a `model`, nothing is to be added."""

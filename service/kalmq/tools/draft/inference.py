@@ -51,6 +51,8 @@ def infer(group: Group, lone_name: str, *, sortable: bool) -> Sensor:
         fixes = [[sample.values.get(sensor.position[key]) for key in ("lat", "lon")] for sample in samples]
         same = [fixes[one] == fixes[other] for own in ordered for one, other in pairwise(own)]
         sensor.repeats_fixes = 2 * sum(same) > len(same)
+        gaps = [gap for own in ordered for gap in np.diff(seconds[own])]
+        sensor.seconds_between_fixes = float(np.median(gaps or [0]))
     carried = {topic.name: topic.paths for topic in group.topics}
     taken = {*time_paths, *(sensor.position or {}).values()}
     for path in dict.fromkeys([*counts, *(path for topic in group.topics for path in topic.hints)]):
