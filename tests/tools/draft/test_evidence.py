@@ -114,6 +114,7 @@ KEYED = {
     "arrays": lambda own, t: [{name: [{"ts": t * 1000, "values": {"temp": v}}]} for name, v in own],
     "arrays together": lambda own, t: [{name: [{"temp": v}] for name, v in own}],
     "objects": lambda own, t: [{name: {"temp": v}} for name, v in own],
+    "objects together": lambda own, t: [{name: {"temp": v} for name, v in own}],
     "nested": lambda own, t: [{"devices": {name: {"ts": t, "temp": v} for name, v in own}}],
 }
 
@@ -126,6 +127,12 @@ def test_each_key_that_holds_readings_is_a_device(tmp_path, shape):
         for payload in KEYED[shape]([("Freezer A", error - 18), ("Office", 21 - error)], T + 60 * i)
     ]
     assert Drafted(tmp_path, lines).levels == {("Freezer A", "temp"): -18, ("Office", "temp"): 21}
+
+
+def test_gateways_that_take_turns_in_a_list_are_no_quantities(tmp_path):
+    gateways = [{"gateway": "east", "height": 120}, {"gateway": "west", "height": 900}]
+    lines = [entry({"temp": 20.5 + v, "rx": [gateways[i % 2]]}, T + i, "up") for i, v in enumerate(noise(30))]
+    assert "east" not in Drafted(tmp_path, lines).text
 
 
 def test_the_parts_of_one_reading_are_no_devices(tmp_path):

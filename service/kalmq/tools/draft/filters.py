@@ -31,7 +31,9 @@ def choose(sensors: list[Sensor]) -> None:
         for quantity in (quantity for sensor in sensors for quantity in sensor.quantities):
             quantity.why_not = None if quantity.why_not in LAST_RESORT else quantity.why_not
     for rank, sensor in enumerate([sensor for sensor in sensors if sensor.taken]):
-        by_use = sorted(sensor.taken, key=lambda quantity: (not quantity.unit, -quantity.samples))
+        by_use = sorted(
+            sensor.taken, key=lambda quantity: (not quantity.unit, "[" in quantity.path, -quantity.samples)
+        )
         for quantity in by_use[_MOST_QUANTITIES if rank < _MOST_FILTERS else 0 :]:
             quantity.why_not = _TOO_MANY
 

@@ -26,6 +26,9 @@ def split_by_label(
 ) -> list[tuple[Quantity, NDArray[np.bool_]]]:
     """The quantities in a field, each with its samples. `ordered` has each device's samples in time order."""
     present = np.isfinite(values)
+    if "[" in whole.path and not is_unnamed:
+        # A list beside the readings, as of gateways, changes its order. Its items only describe the message.
+        return [(whole, present)]
     ordered = [own[present[own]] for own in ordered]
     first = [samples[row] for row in np.flatnonzero(present)[:_LOOKED_AT]]
     texts = Counter(
@@ -63,7 +66,7 @@ def _labelled(whole: Quantity, path: str, label: str, example: Sample, is_unname
     return replace(
         whole,
         name=label if is_unnamed else f"{label} {whole.name}",
-        unit=unit if is_unnamed else None,
+        unit={"C": "°C", "F": "°F"}.get(unit or "", unit) if is_unnamed else None,
         why_not=why_not_measured(label) if is_unnamed else whole.why_not,
         options={"where": {path: label}},
     )

@@ -1,11 +1,12 @@
 """Running the drafted filters on what was heard, to leave out those that do not follow it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from kalmq.config.errors import ConfigError
 from kalmq.config.loader import parse_config
 from kalmq.config.quantities import member_name
 from kalmq.engine.batch import Outcome, Readings, Result
@@ -30,23 +31,35 @@ _MOST_ASTRAY = 0.4
 def try_out(filters: dict[str, Drafted], topics: dict[str, Topic]) -> None:
     """Gives a reason to each quantity whose filter fails."""
     for group, drafted in filters.items():
-        config = parse_config(block_text({"filters": {group: drafted.block}}), name="draft")
+        for key, why in _failures(group, drafted, topics):
+            for sensor, own in drafted.members[key]:
+                if own is None:
+                    sensor.quantities.append(Quantity("position", "position", why_not=why))
+                    sensor.position = None
+                else:
+                    own.why_not = why
+
+
+def _failures(group: str, drafted: Drafted, topics: dict[str, Topic]) -> Iterator[tuple[str | None, str]]:
+    try:
+        config = parse_config(block_text({"filters": {group: drafted.block}}), name="its draft")
         specs = resolve(config)
-        names = {name for members in drafted.members.values() for s, q in members for name in (q or s).topics}
-        decoded = Decoder(config, specs).decode(_heard(topics[name] for name in sorted(names)))
-        for key, members in drafted.members.items():
-            name = member_name(group, key) if key else group
-            readings = decoded.readings.get(name)
-            if readings is None or len(readings) < _ENOUGH:
-                continue
+        decoder = Decoder(config, specs)
+    except ConfigError as error:
+        yield from ((key, " ".join(str(error).split())) for key in drafted.members)
+        return
+    names = {
+        name for own in drafted.members.values() for sensor, one in own for name in (one or sensor).topics
+    }
+    decoded = decoder.decode(_heard(topics[name] for name in sorted(names)))
+    for key, members in drafted.members.items():
+        name = member_name(group, key) if key else group
+        readings = decoded.readings.get(name)
+        if readings is not None and len(readings) >= _ENOUGH:
             result = Engine(specs[name], config.limits).process(readings)
-            first = members[0][1]
-            if why := _refusals(result) or (first and not first.state and _misses(readings, result)):
-                for sensor, quantity in members:
-                    if quantity is None:
-                        quantity, sensor.position = Quantity("position", "position"), None
-                        sensor.quantities.append(quantity)
-                    quantity.why_not = f"not followed: {why}"
+            is_plain = (first := members[0][1]) is not None and not first.state
+            if why := _refusals(result) or (is_plain and _misses(readings, result)):
+                yield key, f"not followed: {why}"
 
 
 def _heard(topics: Iterable[Topic]) -> Messages:

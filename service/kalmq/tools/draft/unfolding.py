@@ -67,16 +67,17 @@ def _path_of_readings(objects: list[Document]) -> str | None:
 
 
 def _keys_are_devices(held: dict[str, list[Document]], batches: set[str], objects: list[Document]) -> bool:
-    """They hold the same kind of readings, and either come apart or have times of their own."""
+    """They hold the same kind of readings, and have names, have times of their own, or come apart."""
     numbers = [set().union(*map(_numbers, readings)) for readings in held.values()]
     if not numbers or not set.intersection(*numbers):
         return False
+    # `readings` or `gyro` is a part of a message, and `Freezer 2` a device.
+    has_a_name = not all(map(_A_PLAIN_WORD.fullmatch, held))
     if len(held) == 1:
-        # `readings` or `data` names the array; `Freezer 2` a device.
-        return bool(batches) and not _A_PLAIN_WORD.fullmatch(next(iter(held)))
+        return has_a_name and bool(batches)
     counts = Counter(key for one in objects for key in one if key in held)
     timed = all(any(TIME.fullmatch(last_key(path)) for path in flat(own[0])) for own in held.values())
-    return timed or batches == held.keys() or max(counts.values()) < len(objects)
+    return has_a_name or timed or batches == held.keys() or max(counts.values()) < len(objects)
 
 
 def _numbers(reading: Document) -> set[str]:
