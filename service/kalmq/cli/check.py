@@ -39,7 +39,7 @@ def check(config: Annotated[Path, typer.Argument(help="The configuration file.")
 
 def _tell_costs(url: str, lanes: dict[str, "Lane"]) -> None:
     from kalmq.shard.holdings import costs
-    from kalmq.store.errors import NoStore, StoreError
+    from kalmq.store.errors import NoStore
     from kalmq.store.opening import open_store
 
     try:
@@ -47,7 +47,7 @@ def _tell_costs(url: str, lanes: dict[str, "Lane"]) -> None:
             lines = list(costs(store, lanes))
     except NoStore:
         return
-    except StoreError as error:
+    except OSError as error:
         # A file is often checked on another machine than the daemon's.
         log.warning("What this does to stored devices is unknown. %s", error)
         return

@@ -17,7 +17,7 @@ _NEW_TOPICS_A_SECOND = 20
 _MOST_TOPICS = 50_000
 _MOST_FOUND = 100
 _MOST_BYTES = 1 << 14
-_MOST_READINGS = 20
+_MOST_READINGS = 8
 
 log = logging.getLogger(__name__)
 
@@ -91,10 +91,11 @@ def _unread(document: Document, topic: str, readers: list[SensorReader]) -> Iter
         else:
             taken |= paths
     for path, value in flat(document).items():
-        key = ".".join(Path(path).steps)
-        name = f"{labels[key]}: {path}" if key in labels else path
-        is_measured = not (
-            why_not_measured(name) or any(one.fullmatch(last_key(path)) for one in (TIME, DEVICE))
-        )
-        if type(value) in (int, float) and key not in taken and is_measured:
-            yield name
+        if (
+            type(value) in (int, float)
+            and path not in taken
+            and (key := ".".join(Path(path).steps)) not in taken
+        ):
+            name = f"{labels[key]}: {path}" if key in labels else path
+            if not (why_not_measured(name) or any(one.fullmatch(last_key(path)) for one in (TIME, DEVICE))):
+                yield name

@@ -154,6 +154,11 @@ def test_a_field_that_the_filter_does_not_follow_is_left_out_with_the_reason(tmp
         Drafted(tmp_path, [one | {"payload": one["payload"]["mixed"]} for one in lines])
 
 
+def test_a_table_without_arrival_times_is_tried_too(tmp_path):
+    rows = [f"{T + i},{(6, 289)[i % 2] + error:.2f},{4 + error:.2f}\n" for i, error in enumerate(noise(120))]
+    assert "mixed (not followed: " in Drafted(tmp_path, "".join(["time,mixed,depth\n", *rows])).left_out
+
+
 def test_a_three_phase_meter_keeps_its_sums_and_frequency(tmp_path):
     meter = {"a_aprt_power": 350, "a_freq": 50, "total_act_power": 840, "total_current": 4, "total_act": 9}
     payload = {"src": "em", "method": "NotifyStatus", "params": {"ts": T, "em:0": meter}}

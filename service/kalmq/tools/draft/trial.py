@@ -15,10 +15,12 @@ from kalmq.models.resolve import resolve
 from kalmq.payloads.decode.decoder import Decoder
 from kalmq.payloads.messages import Messages
 from kalmq.tools.draft.filters import Drafted
-from kalmq.tools.draft.findings import Quantity
+from kalmq.tools.draft.findings import Quantity, Sensor
 from kalmq.tools.draft.survey import Topic
 from kalmq.tools.draft.writing import block_text
 
+_MOST_TOPICS = 10
+"""Of each quantity."""
 _MOST_MESSAGES = 500
 """Of each topic."""
 _ENOUGH = 20
@@ -48,10 +50,10 @@ def _failures(group: str, drafted: Drafted, topics: dict[str, Topic]) -> Iterato
     except ConfigError as error:
         yield from ((key, " ".join(str(error).split())) for key in drafted.members)
         return
-    names = {
-        name for own in drafted.members.values() for sensor, one in own for name in (one or sensor).topics
-    }
-    decoded = decoder.decode(_heard(topics[name] for name in sorted(names)))
+    sources = [pair for own in drafted.members.values() for pair in own]
+    names = {name for sensor, one in sources for name in (one or sensor).topics[:_MOST_TOPICS]}
+    is_stamped = all(_is_stamped(sensor) for sensor, _ in sources)
+    decoded = decoder.decode(_heard((topics[name] for name in sorted(names)), is_stamped))
     for key, members in drafted.members.items():
         name = member_name(group, key) if key else group
         readings = decoded.readings.get(name)
@@ -62,11 +64,17 @@ def _failures(group: str, drafted: Drafted, topics: dict[str, Topic]) -> Iterato
                 yield key, f"not followed: {why}"
 
 
-def _heard(topics: Iterable[Topic]) -> Messages:
-    """In the order of their arrival. A file that has none counts its messages, as in a replay."""
+def _is_stamped(sensor: Sensor) -> bool:
+    time = sensor.settings.get("time")
+    return bool(time) and not (isinstance(time, dict) and time.keys() & {"optional", "dates_only"})
+
+
+def _heard(topics: Iterable[Topic], is_stamped: bool) -> Messages:
+    """In the order of their arrival. Messages without any time are evenly spaced, as in a replay."""
     rows = [(one, topic.name) for topic in topics for one in topic.messages[:_MOST_MESSAGES]]
     rows.sort(key=lambda row: row[0].position)
-    payloads, received = [one.payload for one, _ in rows], [one.position for one, _ in rows]
+    payloads = [one.payload for one, _ in rows]
+    received = [one.received if is_stamped else one.position for one, _ in rows]
     return Messages([name for _, name in rows], payloads, received, [False] * len(rows))
 
 
