@@ -298,3 +298,15 @@ def test_page_asks_nothing_of_another_host_and_breaks_no_rule(page, site):
     assert [url for url in fetched if not url.startswith(f"{site.daemon.url}/")] == []
     errors = [entry["message"] for entry in page.browser.get_log("browser") if entry["level"] == "SEVERE"]
     assert [error for error in errors if "401" not in error] == []
+
+
+def test_numbers_that_no_filter_takes_are_named(browser, broker, run_daemon):
+    config = "filters: {rooms: {quantities: [temperature], sensors: {wall: {topic: 'rooms/{device}'}}}}"
+    browser.get(run_daemon(broker, config, thread=True).url)
+    page = Page(browser)
+    page.shows("#status", "ready")
+    assert not browser.find_element("id", "unread").is_displayed()
+    publish(broker, [("rooms/hall", {"temperature": 21, "co2": 600})])
+    page.shows("#unread summary", "Some numbers arrive that no filter takes")
+    browser.find_element("css selector", "#unread summary").click()
+    page.shows("#unread-list", '"co2" on "rooms/hall"')

@@ -1,9 +1,13 @@
 """Every released format opens, whole, and what is missing from one is said."""
 
+import copy
+
 import pytest
 
 from kalmq.config.loader import validate_config
+from kalmq.daemon.setup import Setup
 from kalmq.shard.devices import describe_device, reset_device
+from kalmq.shard.holdings import costs
 from kalmq.store.copying import copy_store
 from kalmq.store.opening import open_store
 from kalmq.store.schema import FORMAT_VERSION, format_of
@@ -46,6 +50,21 @@ def test_looking_at_a_store_or_copying_it_sees_all_and_leaves_its_format(tmp_pat
     go_on(f"{url}.copy", expected)
     with open_store(url, "read") as store:
         assert format_of(store.database) == version
+
+
+@every_format
+def test_a_store_of_every_format_keeps_its_states_when_one_is_added(tmp_path, version):
+    url, expected = in_sqlite(version, tmp_path), expectations(version)
+    settings = copy.deepcopy(expected["configuration"])
+    settings["filters"]["carts"]["model"]["states"]["wear"] = {"initial": 0, "initial_std": 1}
+    with open_store(url, "read") as store:
+        [cost] = costs(store, Setup(validate_config(settings)).lanes({}))
+    assert cost == "carts: seq and state of 3 stored devices are kept. These start afresh: wear."
+    with open_store(url) as store:
+        latest = Rig(store, settings).latest()
+    for device, estimate in expected["stored"].items():
+        assert latest[device]["seq"] == estimate["seq"]
+        assert latest[device]["state"] == pytest.approx(estimate["state"] | {"wear": 0})
 
 
 def test_a_reset_that_is_asked_before_the_upgrade_is_done_after_it(tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ from kalmq.engine.stored.fields import kept_states
 from kalmq.shard.lane import Lane
 from kalmq.store import records
 from kalmq.store.migration import described
-from kalmq.store.records import ALL_PARTITIONS, Holding, Kind, Layout
+from kalmq.store.records import ALL_PARTITIONS, Holding, Kind, Layout, Mark
 from kalmq.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -83,11 +83,17 @@ def _last_used(store: Store) -> dict[str, tuple[Layout, int]]:
     layouts = store.layouts()
     newest: dict[str, Layout] = {}
     devices: dict[str, set[str]] = {}
+    removed: dict[tuple[str, str], Mark] = {}
     for holding in store.holdings(ALL_PARTITIONS):
         if holding.filter not in newest:
             of_filter = next(one for one in layouts.values() if one.filter == holding.filter)
             found = store.snapshots(replace(of_filter, model=holding.model), ALL_PARTITIONS)
-            living = [(one.mark, one.layout, one.device) for one in found if one.state is not None]
+            living = []
+            for one in found:
+                if one.state is None:
+                    removed[holding.filter, one.device] = one.mark
+                else:
+                    living.append((one.mark, one.layout, one.device))
             newest[holding.filter] = layouts[max(living)[1]]
             devices[holding.filter] = {device for _, _, device in living}
     for writer in store.writers(ALL_PARTITIONS):
@@ -100,5 +106,7 @@ def _last_used(store: Store) -> dict[str, tuple[Layout, int]]:
             else:
                 continue
             newest[layout.filter] = layout
-            devices.setdefault(layout.filter, set()).update(heard)
+            mark = Mark(writer.epoch, entry.position)
+            since = (device for device in heard if removed.get((layout.filter, device), Mark(0, 0)) < mark)
+            devices.setdefault(layout.filter, set()).update(since)
     return {name: (layout, len(devices[name])) for name, layout in newest.items()}
