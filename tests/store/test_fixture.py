@@ -61,6 +61,8 @@ def test_a_store_of_every_format_keeps_its_states_when_one_is_added(tmp_path, ve
         [cost] = costs(store, Setup(validate_config(settings)).lanes({}))
     assert cost == "carts: seq and state of 3 stored devices are kept. These start afresh: wear."
     with open_store(url) as store:
+        # It was left by a crash, and before format 4 it lacks the settings that wrote its journal.
+        Rig(store, expected["configuration"]).shard.save(delivered=True)
         latest = Rig(store, settings).latest()
     for device, estimate in expected["stored"].items():
         assert latest[device]["seq"] == estimate["seq"]
