@@ -1,9 +1,12 @@
 """Geographic models through the decoder and the engine, against motion worked out in other coordinates."""
 
+import json
+
 import numpy as np
 import pytest
 from geographiclib.geodesic import Geodesic
 
+from kalmq import Fuser, parse_config
 from kalmq.config.presets import preset
 from tests.support.fleets import Fleet, displaced, local_axes
 
@@ -160,10 +163,22 @@ def test_the_fused_track_beats_its_fixes_on_every_stretch_of_2000_km(model):
             fleet.send("vehicles/{}/gps", **fix(fleet, std, velocity))
         else:
             fleet.send(TOPIC, **fix(fleet, std, velocity))
-    errors = fleet.fuse(CONFIGS[model])
+    # Fixes so far apart do not show their jitter, so the preset is told their accuracy.
+    errors = fleet.fuse(CONFIGS[model].replace("std: auto ", "accuracy: accuracy ", model == "unicycle"))
     assert len(errors.error) >= fleet.size * steps
     stated = np.sqrt(np.diagonal(errors.covariance, axis1=1, axis2=2))
     assert np.abs(errors.error / stated).max() < 5
     metres_north = errors.error[:, errors.names.index("lat")] * 111_000
     for stretch in np.array_split(metres_north, 10):
         assert np.sqrt(np.mean(stretch**2)) < std
+
+
+@pytest.mark.parametrize(("aside", "shown_at"), [(150, 20), (30_000, 19)])
+def test_a_rejected_fix_holds_a_tracker_back_only_if_it_is_far_from_its_way(aside, shown_at):
+    fuser = Fuser(parse_config(TRACKER.format("use: constant_velocity, noise: 0.05", "")))
+    for step in range(21):
+        place = {"lat": step / 111, "lon": aside / 111e3 * (step == 20), "accuracy": 3}
+        found = fuser.feed("trackers/a/gps", json.dumps({"ts": 1772600000 + 25 * step, **place}))
+    [last] = found
+    assert (last["outcome"], 111 * last["lat"]) == ("gated", pytest.approx(shown_at, abs=0.01))
+    assert abs(last["lat"] - 20 / 111) < 2 * last["std"]["lat"]

@@ -123,7 +123,8 @@ def test_a_precise_receiver_that_states_no_accuracy_is_not_locked_out(tmp_path):
     run, raw = receiver()
     found = score(tune(run, tmp_path)[0], run)
     assert max(found.error, score(run.config, run).error) < 1.3 * raw
-    assert found.coverage > 85 and 0.5 < found.ratio < 1.7
+    # The published std keeps 2 m for a slow error, which no reading can rule out and this receiver lacks.
+    assert found.coverage > 85 and found.ratio < 1
 
 
 def test_a_reported_accuracy_is_not_scaled_down(tmp_path):
