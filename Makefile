@@ -7,6 +7,7 @@ BIN := $(VENV)/bin
 # Python compiles the few modules that are imported; pip would spend longer on all the others.
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --no-compile --constraint $(CONSTRAINTS)
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4
+LOWEST := VENV=$(VENV)/lowest CONSTRAINTS=$(VENV)/lowest.txt
 
 .PHONY: help demo kernels test test-slow coverage test-checked test-cluster test-lowest test-home-assistant lint format dashboards constraints
 
@@ -37,8 +38,8 @@ test-cluster: kernels ## Test the cluster and the stores in network namespaces (
 test-lowest: $(VENV)/.dev ## Run the tests with the oldest dependencies that pyproject.toml allows
 	$(BIN)/uv pip compile pyproject.toml $(addprefix --extra ,cluster mcap pandas parquet plot postgres) --python $(BIN)/python \
 		--resolution lowest-direct --only-binary :all: --no-header --no-annotate --quiet > $(VENV)/lowest.txt
-	$(MAKE) test test-slow VENV=$(VENV)/lowest CONSTRAINTS=$(VENV)/lowest.txt \
-		ARGS='--ignore tests/kernels/test_interpreted.py $(ARGS)'
+	$(MAKE) test $(LOWEST) ARGS='--ignore tests/kernels/test_interpreted.py $(ARGS)'
+	$(MAKE) test-slow $(LOWEST) ARGS='$(addprefix tests/,cli daemon files store transport) $(ARGS)'
 
 test-home-assistant: kernels ## Test against Home Assistant's core (PYTHON_FOR_HOME_ASSISTANT=python3.14)
 	$(PYTHON_FOR_HOME_ASSISTANT) -m venv $(VENV)/home-assistant

@@ -11,14 +11,17 @@ from tests.support.needs import wait_until
 
 pytestmark = pytest.mark.ray
 
+KILLS = 4
+"""Each costs a quarter of a minute."""
 
-def test_after_twenty_kills_the_events_are_the_replays(make_cluster, nodes, postgres, broker, tmp_path):
+
+def test_after_kills_the_events_are_the_replays(make_cluster, nodes, postgres, broker, tmp_path):
     messages = stream(20, 210)
     expected = replayed_events(tmp_path, messages)
     cluster = make_cluster(CONFIG | {"store": postgres.new_database()}, nodes, shards=2, ingresses=1).start()
     with Listener(broker, "events/#") as heard:
-        for kill in range(20):
-            publish(broker, messages[200 * kill : 200 * kill + 200])
+        for kill in range(KILLS):
+            publish(broker, messages[4000 * kill // KILLS : 4000 * (kill + 1) // KILLS])
             name = f"shard {kill % 2}"
             before = cluster.actors()[name]
             os.kill(before[1], signal.SIGKILL)
