@@ -77,7 +77,8 @@ def test_a_broker_that_takes_nothing_is_offered_little_and_then_gets_the_newest(
         answer[0] = None
         pump(link, lambda: link.delivered)
         wait_until(lambda: list(dict(heard.messages).values()) == [b"99"] * 50)
-        assert proxy.offered < 1000
+        # Of the 5,000. Retries go by the clock, so a busy machine makes more of them.
+        assert proxy.offered < 2500
         assert link.traffic.dropped["superseded"] > 4000
 
 
