@@ -198,13 +198,11 @@ class Encoder:
 
     def lines(self, estimates: Estimates, records: list[Any], suffix: str = "") -> list[bytes]:
         """Records as InfluxDB line protocol. The measurement is the filter's name and the suffix."""
-        lines = []
-        for record, time in zip(
-            msgspec.json.decode(_JSON.encode(records)), estimates.time.tolist(), strict=True
-        ):
-            tags = {"device": record["device"]}
-            lines.append(format_line(self.spec.name + suffix, tags, self._flatten(record), time).encode())
-        return lines
+        rows = zip(estimates.devices, self.flat(records), estimates.time.tolist(), strict=True)
+        return [
+            format_line(self.spec.name + suffix, {"device": device}, fields, time).encode()
+            for device, fields, time in rows
+        ]
 
     def flat(self, records: list[Any]) -> list[dict[str, Any]]:
         """Each record's values under the names that they have in line protocol."""

@@ -27,7 +27,7 @@ class Drafted(NamedTuple):
 
 def choose(sensors: list[Sensor]) -> None:
     """Settle what is left out."""
-    if not any(sensor.taken or sensor.position or "model" in sensor.filter for sensor in sensors):
+    if not any(sensor.taken or sensor.is_placed for sensor in sensors):
         for quantity in (quantity for sensor in sensors for quantity in sensor.quantities):
             quantity.why_not = None if quantity.why_not in LAST_RESORT else quantity.why_not
     for rank, sensor in enumerate([sensor for sensor in sensors if sensor.taken]):

@@ -102,10 +102,14 @@ class Sensor:
         return [quantity for quantity in self.quantities if not quantity.why_not]
 
     @property
+    def is_placed(self) -> bool:
+        """It has a fix, or a whole model that needs no quantities."""
+        return self.position is not None or "model" in self.filter
+
+    @property
     def offers(self) -> list[str]:
         """A word for each thing that a draft takes from it."""
-        is_placed = self.position or "model" in self.filter
-        return [*["position"] * bool(is_placed), *(quantity.word for quantity in self.taken)]
+        return [*["position"] * self.is_placed, *(quantity.word for quantity in self.taken)]
 
     def use_names(self, given_names: Mapping[str, str | None]) -> None:
         """Rename the devices, given by id, whose names say more than that."""

@@ -68,10 +68,9 @@ class Existing:
 
     def _new_parts(self, sensor: Sensor) -> Iterator[Sensor]:
         """Where some topics of a quantity are read already, its part of the sensor excludes those."""
-        is_placed = sensor.position is not None or "model" in sensor.filter
         place = Quantity("position", (sensor.position or {}).get("lat", ""), topics=sensor.topics)
         parts: dict[tuple[str, ...], list[Quantity]] = {}
-        for quantity in [*[place] * is_placed, *sensor.taken]:
+        for quantity in [*[place] * sensor.is_placed, *sensor.taken]:
             word = "position" if quantity is place else quantity.word
             read = tuple(topic for topic in quantity.topics if self._reads(topic, quantity, sensor))
             if (
