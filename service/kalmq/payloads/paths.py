@@ -27,6 +27,8 @@ class Path:
         """Raises ValueError with a remedy."""
         self.text = text
         self.steps = _parse(text)
+        self.plain = ".".join(self.steps)
+        """Alike for all ways to write the path."""
         self.key = self.steps[0] if len(self.steps) == 1 else None
         self.pick: Callable[[Document], Any] = self.get if self.key is None else methodcaller("get", self.key)
         """One document's item of `column`."""

@@ -34,14 +34,15 @@ class Unread:
 
     def sample(self, messages: Messages, now: float) -> None:
         """Look at a few new topics, and at one message of any, in each second."""
-        chosen = []
+        chosen: set[int] = set()
         if now >= self._next_second and messages.topics:
-            self._allowed, self._next_second, chosen = _NEW_TOPICS_A_SECOND, now + 1, [len(messages) - 1]
+            self._allowed, self._next_second = _NEW_TOPICS_A_SECOND, now + 1
+            chosen.add(len(messages) - 1)
         if self._allowed and not self._looked_at.issuperset(messages.topics):
             new = {topic: at for at, topic in enumerate(messages.topics) if topic not in self._looked_at}
-            chosen += list(new.values())[: self._allowed]
+            chosen.update(islice(new.values(), self._allowed))
             self._allowed = max(self._allowed - len(new), 0)
-        for at in chosen:
+        for at in sorted(chosen):
             self._look(messages.topics[at], messages.payloads[at])
 
     def _look(self, topic: str, payload: bytes) -> None:
@@ -84,18 +85,14 @@ def _unread(document: Document, topic: str, readers: list[SensorReader]) -> Iter
     for reader in readers:
         levels = reader.pattern.match(topic) or {}
         failed = [one for one in reader.criteria if not one.passes(document, levels)]
-        paths = {".".join(path.steps) for path in reader.paths}
+        paths = {path.plain for path in reader.paths}
         label = failed[0].lookup.get(document, levels) if failed and failed[0].condition.equals else None
         if isinstance(label, str):
             labels |= dict.fromkeys(paths, label)
         else:
             taken |= paths
     for path, value in flat(document).items():
-        if (
-            type(value) in (int, float)
-            and path not in taken
-            and (key := ".".join(Path(path).steps)) not in taken
-        ):
+        if type(value) in (int, float) and (key := Path(path).plain) not in taken:
             name = f"{labels[key]}: {path}" if key in labels else path
             if not (why_not_measured(name) or any(one.fullmatch(last_key(path)) for one in (TIME, DEVICE))):
                 yield name

@@ -10,6 +10,7 @@ from kalmq.config.loader import parse_yaml
 from kalmq.config.payload import DeviceOptions
 from kalmq.config.presets import preset
 from kalmq.payloads.decode.selection import DeviceNamer
+from kalmq.payloads.decode.units import symbol
 from kalmq.payloads.names import DEVICE, TIME, kind_of, last_key, why_not_measured
 from kalmq.payloads.paths import Path
 from kalmq.payloads.topics import TopicPattern
@@ -160,7 +161,7 @@ def _quantities(system: _System, own: list[tuple[Topic, dict[str, str]]]) -> Ite
             named: list[Any] = [
                 s.values[source] for topic in topics for s in topic.samples if source in s.values
             ]
-            quantity.unit = {"C": "°C", "F": "°F"}.get(named[0], str(named[0])) if named else quantity.unit
+            quantity.unit = symbol(str(named[0])) if named else quantity.unit
             quantity.options["unit_from"] = source
         quantity.observe([np.array([number(s.values.get(path)) for s in topic.samples]) for topic in topics])
         if quantity.samples or hints:

@@ -37,6 +37,7 @@ class Existing:
         self._readers = Decoder(self.config, specs).readers
         self._own_topics = own_topics(self.config, specs)
         self._blocks = parse_yaml(text, name=name)[0]["filters"]
+        self._document = Document(text)
         self._offered = {
             (topic, word.strip()) for topic, words in _OFFERED.findall(text) for word in words.split(",")
         }
@@ -100,11 +101,10 @@ class Existing:
 
     def _host(self, sensor: Sensor) -> str | None:
         """The filter with `quantities` that reads the sensor's messages already."""
-        document = Document(self.text)
         for name, block in self._blocks.items():
             own = list(block.get("sensors", {}).values())
             if (
-                document.takes_entries(("filters", name, "quantities"))
+                self._document.takes_entries(("filters", name, "quantities"))
                 and len(own) == 1
                 and all(own[0].get(key) == sensor.settings.get(key) for key in _ALIKE)
                 and own[0].get("where") == sensor.settings.get("where")
@@ -125,8 +125,7 @@ def _has_path(reader: SensorReader, path: str) -> bool:
     """With no path, any will do."""
     if path in ("", WHOLE):
         return not path or reader.bare or any(one.key == WHOLE for one in reader.paths)
-    wanted = ".".join(Path(path).steps)
-    return any(".".join(one.steps) == wanted for one in reader.paths)
+    return Path(path).plain in {one.plain for one in reader.paths}
 
 
 def _selects(reader: SensorReader, quantity: Quantity, levels: dict[str, str]) -> bool:
