@@ -8,6 +8,7 @@ from tests.benchmarks.accuracy import answers, cases, health, inertial, live, ne
 
 CASES = {
     "newcomer": newcomer.table,
+    "ble-halves": newcomer.ble_halves,
     "signals": signals.known_truths,
     "sensors": sensors.spikes,
     "health": health.conditions,
@@ -28,7 +29,7 @@ CASES = {
     "inertial-cost": inertial.cost,
     "inertial-live": inertial.through_mosquitto,
 }
-FOLDERS = {"health": "sensors", "forecasts": "sensors", "rooms": "ble-flat"}
+FOLDERS = {"health": "sensors", "forecasts": "sensors", "rooms": "ble-flat", "ble-halves": "ble"}
 FOLDERS |= dict.fromkeys(("newcomer", "fences", "batteries"), "")
 FOLDERS |= dict.fromkeys(("attitude", "navigation", "inertial-cost", "inertial-live"), "inertial")
 

@@ -42,6 +42,7 @@ RECORDINGS = {
     "gps-phone": (sites.gps_phone, RAW, math.inf),
     "drive-highway": (sites.drive_highway, RAW, math.inf),
 }
+HALVES = {"first": slice(6), "last": slice(6, None), "even": slice(0, None, 2), "odd": slice(1, None, 2)}
 INSIDE_95 = 5.991
 
 
@@ -111,3 +112,14 @@ def table(data: Path) -> Iterator[Figure]:
         worst = max(b.error / a.error for a, b in zip(before, after, strict=True))
         yield Figure(f"{name}: tuned over preset, worst run", worst, "×", limit=1.1)
         yield Figure(f"{name}: tuning, longest run", max(seconds), "s")
+
+
+def ble_halves(data: Path) -> Iterator[Figure]:
+    """The preset with six of the twelve receivers."""
+    for name, receivers in HALVES.items():
+        runs = list(sites.ble(data, receivers))
+        ours = Result(*np.mean([judge(replay(run.config, run.messages), run.truth) for run in runs], axis=0))
+        theirs = np.mean([rival_error(CENTROID, run) for run in runs])
+        yield Figure(f"{name}: {CENTROID.name}", theirs)
+        yield Figure(f"{name}: preset", ours.error, limit=CENTROID.allowed * theirs)
+        yield Figure(f"{name}: preset, coverage", ours.coverage, "%", least=85)

@@ -126,9 +126,12 @@ def uwb_trolley(data: Path) -> Iterator[Run]:
     yield Run("", with_facts("uwb", anchors=anchors, height=0.97), messages, truth)
 
 
-def ble(data: Path) -> Iterator[Run]:
+def ble(data: Path, receivers: slice = slice(None)) -> Iterator[Run]:
+    """`receivers` chooses among them, in the order of their addresses."""
     for walk in recordings.BLE_WALKS:
         messages, truth = recordings.ble(data, walk)
+        topics = sorted({each.topic for each in messages})[receivers]
+        messages = [each for each in messages if each.topic in topics]
         anchors, messages = _anchored(messages, "ble/beacon", "rssi", "xyz")
         yield Run(walk, with_facts("ble", anchors=anchors, height=1.8, mean=9.5), messages, truth)
 
