@@ -25,6 +25,7 @@ PARTS = {
         commands.restart,
         engine.estimators,
         engine.interpreted,
+        broker.interpreted_daemon,
     )
 }
 

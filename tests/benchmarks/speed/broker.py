@@ -51,6 +51,21 @@ def throughput(rounds):
     yield Row("The same: share of the time that the broker is busy", *busy, "")
 
 
+def interpreted_daemon(rounds):
+    readings = fleet(10, 500)
+    packets, expected = backlog_of(readings), final_states(STRAIGHT, readings)
+
+    def run(interpret):
+        with stage("kalmq", wrapper=["env", f"KALMQ_INTERPRET={interpret}"]) as scene:
+            seconds, _, states = drain(scene, packets)
+        check_agreement(states, expected)
+        return seconds / len(packets)
+
+    plain, compiled = alternate(rounds, partial(run, 1), partial(run, 0))
+    rates = f"{1 / plain:,.0f}/s", f"{1 / compiled:,.0f}/s, compiled", f"{plain / compiled:.0f}× the time"
+    yield Row("Daemon as plain Python, a backlog from ten devices", *rates)
+
+
 def _delays(contestant, rate, seconds=6):
     """p50 and p99 from publish to hearing the answer, after a second of warming up."""
     readings = fleet(1000, rate * seconds // 1000)
