@@ -110,6 +110,67 @@ def test_each_name_inside_the_payload_is_a_quantity(tmp_path, shape):
     assert Drafted(tmp_path, lines).levels == {("boat", name): level for name, level in LEVELS.items()}
 
 
+@pytest.mark.parametrize(
+    ("label", "key", "name"), [("register", "val", "register_{}"), ("ch", "temp", "ch_{}_temp")]
+)
+@pytest.mark.parametrize(("digits", "every"), [(2, 1), (None, 1), (2, 3)])
+def test_a_number_in_the_payload_names_the_quantity(tmp_path, label, key, name, digits, every):
+    levels = {1: 230, 2: 5, 7: 50}
+    lines = [
+        entry({label: number, key: round(level + error, digits)}, T + 10 * i + number, "plc")
+        for i, error in enumerate(noise(60, 0.5))
+        for number, level in levels.items()
+        if number != 2 or i % every == 0
+    ]
+    expected = {("plc", name.format(number)): level for number, level in levels.items()}
+    assert Drafted(tmp_path, lines).levels == expected
+
+
+@pytest.mark.parametrize("labels", [("cold", "warm"), (1, 2)])
+def test_a_label_also_parts_the_values_that_are_alike_for_now(tmp_path, labels):
+    def heard(steps, humidities):
+        return [
+            entry({"side": label, "temp": temp + error, "hum": hum - error}, T + 10 * i + k, "box")
+            for i, error in zip(steps, noise(len(steps)), strict=True)
+            for k, (label, temp, hum) in enumerate(zip(labels, (4, 22), humidities, strict=True))
+        ]
+
+    found = Drafted(tmp_path, heard(range(30), (50, 50)), later=heard(range(30, 130), (80, 35)))
+    assert sorted(found.levels.values()) == [4, 22, 35, 80]
+
+
+@pytest.mark.parametrize("written", [int, str])
+def test_values_that_are_written_as_text_are_no_labels(tmp_path, written):
+    lines = [
+        entry({"slot": written(slot), "value": f"{level + error:.1f}"}, T + 10 * i + slot, "plc")
+        for i, error in enumerate(noise(60))
+        for slot, level in ((1, 230), (2, 5))
+    ]
+    assert Drafted(tmp_path, lines).levels == {("plc", "slot_1"): 230, ("plc", "slot_2"): 5}
+
+
+def test_a_counter_that_goes_round_is_no_label(tmp_path):
+    lines = [entry({"n": i % 4, "value": 20 + error}, T + i, "well") for i, error in enumerate(noise(80))]
+    assert "where" not in Drafted(tmp_path, lines).text
+
+
+@pytest.mark.parametrize("digits", [1, 2, 3])
+def test_a_measured_whole_number_that_goes_with_another_is_no_label(tmp_path, digits):
+    lines = [
+        entry({"watts": round(100 + error), "amps": round(10 + error / 9, digits)}, T + i, "plug")
+        for i, error in enumerate(noise(200, 4))
+    ]
+    assert Drafted(tmp_path, lines).levels == {("plug", "watts"): 100, ("plug", "amps"): 10}
+
+
+def test_a_time_on_the_way_to_the_devices_is_theirs(tmp_path):
+    def message(i, error):
+        return {"data": {"timestamp": T + 60 * i, "tags": {"C8:25": {"t1": 4 + error}, "D1:11": {"t1": 22}}}}
+
+    found = Drafted(tmp_path, [entry(message(i, v), T + 60 * i + 9, "gw") for i, v in enumerate(noise(30))])
+    assert {estimate["time"] for estimate in found.estimates} == {T + 60 * i for i in range(30)}
+
+
 KEYED = {
     "arrays": lambda own, t: [{name: [{"ts": t * 1000, "values": {"temp": v}}]} for name, v in own],
     "arrays together": lambda own, t: [{name: [{"temp": v}] for name, v in own}],

@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Iterator
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -11,10 +12,10 @@ from kalmq.payloads.decode.each import KEY
 from kalmq.payloads.names import ANY_VALUE, DEVICE, PASSING, TIME, last_key, why_not_measured
 from kalmq.payloads.paths import Path
 from kalmq.payloads.scalars import to_text
-from kalmq.tools.draft.announced import BARE
+from kalmq.tools.draft.announced import BARE, Hint
 from kalmq.tools.draft.findings import Quantity, Sensor
 from kalmq.tools.draft.grouping import Group, number
-from kalmq.tools.draft.labels import split_by_label
+from kalmq.tools.draft.labels import Field, split_by_labels
 from kalmq.tools.draft.stamps import find_times
 from kalmq.tools.draft.survey import Sample
 
@@ -53,29 +54,38 @@ def infer(group: Group, lone_name: str, *, sortable: bool) -> Sensor:
         sensor.repeats_fixes = 2 * sum(same) > len(same)
         gaps = [gap for own in ordered for gap in np.diff(seconds[own])]
         sensor.seconds_between_fixes = float(np.median(gaps or [0]))
-    carried = {topic.name: topic.paths for topic in group.topics}
-    taken = {*time_paths, *(sensor.position or {}).values()}
-    for path in dict.fromkeys([*counts, *(path for topic in group.topics for path in topic.hints)]):
-        hints = [topic.hints[path] for topic in group.topics if path in topic.hints]
-        if path in (*taken, KEY) or any(pattern.fullmatch(last_key(path)) for pattern in (TIME, DEVICE)):
-            continue
-        values = np.array([number(sample.values.get(path)) for sample in samples])
-        is_unnamed = path == BARE or bool(ANY_VALUE.fullmatch(last_key(path)))
-        if not (hints or np.isfinite(values).sum() > (0 if is_unnamed else counts[path] / 2)):
-            continue
-        name = (hints and hints[0].device_class) or group.label if is_unnamed else Path(path).steps[-1]
-        whole = Quantity(name, path, why_not=why_not_measured(group.label if is_unnamed else path))
-        whole.topics = [topic for topic, own in carried.items() if path in own]
-        for quantity, chosen in split_by_label(whole, samples, values, ordered, is_unnamed):
-            quantity.heed(hints)
-            quantity.observe([values[own[chosen[own]]] for own in ordered])
-            if sensor.position and _OF_A_FIX.fullmatch(last_key(path)):
-                quantity.why_not = "details of the fix"
-            sensor.quantities += [quantity] if quantity.samples or hints else []
+    fields = list(_fields(group, samples, counts, {*time_paths, *(sensor.position or {}).values(), KEY}))
+    for field, quantity, chosen in split_by_labels(fields, samples, ordered):
+        hints = _hints(group, quantity.path)
+        quantity.heed(hints)
+        quantity.observe([field.values[own[chosen[own]]] for own in ordered])
+        if sensor.position and _OF_A_FIX.fullmatch(last_key(quantity.path)):
+            quantity.why_not = "details of the fix"
+        sensor.quantities += [quantity] if quantity.samples or hints else []
     for quantity in sensor.taken if any(quantity.varies for quantity in sensor.taken) else ():
         if not quantity.varies and quantity.samples >= _ENOUGH_TO_VARY and not quantity.unit:
             quantity.why_not = "constant"
     return sensor
+
+
+def _fields(group: Group, samples: list[Sample], counts: Counter[str], taken: set[str]) -> Iterator[Field]:
+    """Those that hold numbers or were announced, apart from the paths that are `taken` for other uses."""
+    carried = {topic.name: topic.paths for topic in group.topics}
+    for path in dict.fromkeys([*counts, *(path for topic in group.topics for path in topic.hints)]):
+        if path in taken or any(pattern.fullmatch(last_key(path)) for pattern in (TIME, DEVICE)):
+            continue
+        hints = _hints(group, path)
+        values = np.array([number(sample.values.get(path)) for sample in samples])
+        is_unnamed = path == BARE or bool(ANY_VALUE.fullmatch(last_key(path)))
+        if hints or np.isfinite(values).sum() > (0 if is_unnamed else counts[path] / 2):
+            name = (hints and hints[0].device_class) or group.label if is_unnamed else Path(path).steps[-1]
+            whole = Quantity(name, path, why_not=why_not_measured(group.label if is_unnamed else path))
+            whole.topics = [topic for topic, own in carried.items() if path in own]
+            yield Field(whole, values, is_unnamed)
+
+
+def _hints(group: Group, path: str) -> list[Hint]:
+    return [topic.hints[path] for topic in group.topics if path in topic.hints]
 
 
 def _disorder(series: list[np.ndarray]) -> float:

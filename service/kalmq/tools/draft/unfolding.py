@@ -33,11 +33,12 @@ def unfold(topic: Topic) -> None:
 def _beside(around: Document, each: str) -> Document:
     """The values that a reading inherits, without the other readings."""
     holders = set(re.split(r"\.|\[\*\]", each))
-    own = {
-        key: value
-        for key, value in around.items()
-        if not (is_batch(value) or key in holders - {KEY} or (KEY in around and isinstance(value, dict)))
-    }
+    own = {}
+    for key, value in around.items():
+        if isinstance(value, dict) and key in holders:
+            own[key] = {name: one for name, one in value.items() if not isinstance(one, dict | list)}
+        elif not (is_batch(value) or key in holders - {KEY} or (KEY in around and isinstance(value, dict))):
+            own[key] = value
     return flat(own)
 
 
