@@ -11,6 +11,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
+
 from tests.benchmarks.speed.contest import stopwatch
 from tests.benchmarks.speed.wire import Peer
 from tests.benchmarks.speed.workload import STRAIGHT
@@ -69,24 +71,27 @@ def resident_bytes(process):
     return int(Path(f"/proc/{process.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
-def drain(scene, packets, *, paused=True):
-    """Queue a backlog on the broker, and time the contestant until the answer to a last message is heard.
+def drain(scene, packets):
+    """Queue a backlog that ends in a marker on the broker, and time the contestant to its last answer.
 
     Returns the seconds, its own and the broker's CPU seconds, and each device's last state.
     """
-    if paused:
-        scene.process.send_signal(signal.SIGSTOP)
+
+    def clocks():
+        return np.array([time.perf_counter(), cpu_seconds(scene.process), cpu_seconds(scene.broker.process)])
+
+    scene.process.send_signal(signal.SIGSTOP)
     scene.sensors.send_all(packets)
-    processes = scene.process, scene.broker.process
-    last, before = {}, list(map(cpu_seconds, processes))
-    with stopwatch() as watch:
+    last = {}
+    with stopwatch():
+        start = end = clocks()
         scene.process.send_signal(signal.SIGCONT)
-        while b"fused/cars/end" not in last:
+        # Devices take turns in kalmq, so the answer to the marker can overtake others.
+        while b"fused/cars/end" not in last or scene.consumer.hears_within(0.5):
             last.update(scene.consumer.receive())
-    cpu = [cpu_seconds(process) - earlier for process, earlier in zip(processes, before, strict=True)]
-    # Corrections of the same batch may follow.
-    last.update(scene.consumer.rest())
-    return watch.seconds, cpu, states_in(last)
+            end = clocks()
+    seconds, *cpu = end - start
+    return seconds, cpu, states_in(last)
 
 
 def states_in(messages):

@@ -61,12 +61,8 @@ class Peer:
         ends = ((body, 2 + (body[0] << 8 | body[1])) for body in self._read())
         return [(body[2:end], body[end + 1 :]) for body, end in ends]
 
-    def rest(self):
-        """The messages that come until half a second brings none."""
-        messages = []
-        while select.select([self.socket], [], [], 0.5)[0]:
-            messages += self.receive()
-        return messages
+    def hears_within(self, seconds):
+        return bool(select.select([self.socket], [], [], seconds)[0])
 
     def send_all(self, packets, window=500):
         """Returns once the broker has acknowledged every one."""
