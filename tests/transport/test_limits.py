@@ -73,12 +73,14 @@ def test_a_broker_that_takes_nothing_is_offered_little_and_then_gets_the_newest(
             link.outbox.extend([(f"out/{device}", b"%d" % last, 1, False) for device in range(50)])
             return last == 99
 
+        # Until the first refusal is back, the link has no reason to hold anything.
+        produce()
+        pump(link, lambda: link.traffic.faults["publish_refused"])
         pump(link, produce)
         answer[0] = None
         pump(link, lambda: link.delivered)
         wait_until(lambda: list(dict(heard.messages).values()) == [b"99"] * 50)
-        # Of the 5,000. Retries go by the clock, so a busy machine makes more of them.
-        assert proxy.offered < 2500
+        assert proxy.offered < 1000
         assert link.traffic.dropped["superseded"] > 4000
 
 
