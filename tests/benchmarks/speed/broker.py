@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from tests.benchmarks.speed.contest import Row, alternate, speed_row, stopwatch
+from tests.benchmarks.speed.contest import Row, alternate, frozen_heap, speed_row
 from tests.benchmarks.speed.stage import drain, resident_bytes, stage
 from tests.benchmarks.speed.wire import publications
 from tests.benchmarks.speed.workload import LEARNING, START, STRAIGHT, check_agreement, final_states, fleet
@@ -70,7 +70,7 @@ def _delays(contestant, rate, seconds=6):
     """p50 and p99 from publish to hearing the answer, after a second of warming up."""
     readings = fleet(1000, rate * seconds // 1000)
     packets, sent, heard, last = publications(readings.messages()), [], [], {}
-    with stage(contestant) as scene, stopwatch():
+    with stage(contestant) as scene, frozen_heap():
         sockets, start = [scene.consumer.socket, scene.sensors.socket], time.perf_counter()
         while len(heard) < len(packets):
             now = time.perf_counter()

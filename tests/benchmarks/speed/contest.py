@@ -22,14 +22,20 @@ def alternate(rounds, *contestants):
 
 
 @contextmanager
-def stopwatch():
-    """The benchmark's own heap is frozen, so that nobody pays for collecting it."""
+def frozen_heap():
+    """So that nobody pays for collecting the benchmark's own garbage."""
     gc.collect()
     gc.freeze()
-    watch, start = SimpleNamespace(), perf_counter()
-    yield watch
-    watch.seconds = perf_counter() - start
+    yield
     gc.unfreeze()
+
+
+@contextmanager
+def stopwatch():
+    with frozen_heap():
+        watch, start = SimpleNamespace(), perf_counter()
+        yield watch
+        watch.seconds = perf_counter() - start
 
 
 def speed_row(work, ours, theirs, rival):

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from tests.benchmarks.speed.contest import stopwatch
+from tests.benchmarks.speed.contest import frozen_heap
 from tests.benchmarks.speed.wire import Peer
 from tests.benchmarks.speed.workload import STRAIGHT
 from tests.support.brokers import Mosquitto
@@ -83,7 +83,7 @@ def drain(scene, packets):
     scene.process.send_signal(signal.SIGSTOP)
     scene.sensors.send_all(packets)
     last = {}
-    with stopwatch():
+    with frozen_heap():
         start = end = clocks()
         scene.process.send_signal(signal.SIGCONT)
         # Devices take turns in kalmq, so the answer to the marker can overtake others.
